@@ -1,0 +1,62 @@
+"""Infer the Sun's magnetic field and flows from Stokes spectra.
+
+Names are imported on first use, so that the command line starts without loading torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from torchinv.data.version import VERSION as __version__
+
+if TYPE_CHECKING:
+    from torchinv.data import (
+        PARAMETERS,
+        Atmosphere,
+        Grid,
+        InputError,
+        Observation,
+        Result,
+        Settings,
+        SpectralProfile,
+        Window,
+    )
+    from torchinv.data.lines import Line
+    from torchinv.inversion import invert
+    from torchinv.io import load, load_result
+    from torchinv.physics import MilneEddington
+
+__all__ = [
+    "PARAMETERS",
+    "Atmosphere",
+    "Grid",
+    "InputError",
+    "Line",
+    "MilneEddington",
+    "Observation",
+    "Result",
+    "Settings",
+    "SpectralProfile",
+    "Window",
+    "__version__",
+    "invert",
+    "load",
+    "load_result",
+]
+
+_HOMES = {
+    "Line": "data.lines",
+    "MilneEddington": "physics",
+    "invert": "inversion",
+    "load": "io",
+    "load_result": "io",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'torchinv' has no attribute {name!r}")
+    return getattr(import_module(f"torchinv.{_HOMES.get(name, 'data')}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

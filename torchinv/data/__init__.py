@@ -1,0 +1,29 @@
+"""Plain typed values. Nothing here imports torch."""
+
+from torchinv.data.atmosphere import PARAMETERS, UNITS, Atmosphere
+from torchinv.data.errors import InputError, check_choice
+from torchinv.data.grid import Grid
+from torchinv.data.observation import Observation
+from torchinv.data.progress import Callback, Progress
+from torchinv.data.result import PixelStatus, Result, WindowFit
+from torchinv.data.settings import Settings
+from torchinv.data.window import STOKES, SpectralProfile, Window
+
+__all__ = [
+    "PARAMETERS",
+    "STOKES",
+    "UNITS",
+    "Atmosphere",
+    "Callback",
+    "Grid",
+    "InputError",
+    "Observation",
+    "PixelStatus",
+    "Progress",
+    "Result",
+    "Settings",
+    "SpectralProfile",
+    "Window",
+    "WindowFit",
+    "check_choice",
+]

@@ -1,0 +1,18 @@
+"""The one exception that bad input raises."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the field and the remedy."""
+
+
+def check_choice(field: str, value: object, choices: Iterable[str]) -> None:
+    """Raise `InputError` unless `value` is among `choices`, suggesting the nearest one."""
+    choices = list(choices)
+    if value in choices:
+        return
+    nearest = difflib.get_close_matches(str(value), choices, n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    raise InputError(f"{field}: {value!r} is unknown. Use one of: {', '.join(choices)}.{hint}")

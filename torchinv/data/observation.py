@@ -1,0 +1,48 @@
+"""Everything that one inversion fits."""
+
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import Any
+
+from torchinv.data import writers
+from torchinv.data.errors import InputError
+from torchinv.data.window import Window
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """Windows of one solar region, placed in one common frame.
+
+    Attributes:
+        windows: at least one, with distinct names.
+        mu: cosine of the heliocentric angle.
+        metadata: JSON-compatible facts, such as world coordinates. Results inherit them.
+    """
+
+    windows: tuple[Window, ...]
+    mu: float = 1.0
+    metadata: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "windows", tuple(self.windows))
+        names = [window.name for window in self.windows]
+        if not names:
+            raise InputError("the observation has no window. Add a group with `stokes` in it.")
+        if len(set(names)) < len(names):
+            raise InputError(f"windows share a name: {names}. Give each its own.")
+        if not 0 < self.mu <= 1:
+            raise InputError(
+                f"`mu` is {self.mu}. Give the cosine of the heliocentric angle, in (0, 1]."
+            )
+
+    def __getitem__(self, name: str) -> Window:
+        return {window.name: window for window in self.windows}[name]
+
+    @property
+    def finest(self) -> Window:
+        """The window with the smallest pixels; the first of them in a tie."""
+        return min(self.windows, key=lambda window: round(window.grid.pixel_area, 12))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write an observation file, atomically."""
+        writers.write(self, path)

@@ -1,0 +1,208 @@
+"""The choices that shape an inversion. The command line's keys are these fields."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, is_dataclass, replace
+from typing import Any, TypeVar
+
+from torchinv.data.errors import InputError, check_choice
+
+METHODS = ("coupled", "regularized", "pixelwise")
+
+
+@dataclass
+class ModelSettings:
+    """What is solved for.
+
+    Attributes:
+        oversample: model pixels along one pixel of the finest window.
+        edge: "margin" also solves for the light from outside the field; "paper" renormalises
+            the PSF at the edges instead.
+        fixed: parameter name to a number, an (ny, nx) array or an `Atmosphere`.
+        bounds: parameter name to [lower, upper], in physical units.
+        macroturbulence: also fit a Gaussian broadening, in km/s.
+        stray_light: also fit a magnetic filling factor, with the rest of the pixel showing
+            this Stokes I profile: "local", "mean", or an array (nw,) for all windows' samples.
+        stray_light_radius: arcsec over which the "local" profile is averaged.
+        catalogue: path of a TOML file with more spectral lines.
+    """
+
+    oversample: int = 1
+    edge: str = "margin"
+    fixed: dict[str, Any] = field(default_factory=dict)
+    bounds: dict[str, list[float]] = field(default_factory=dict)
+    macroturbulence: bool = False
+    stray_light: Any = None
+    stray_light_radius: float = 1.0
+    catalogue: str | None = None
+
+    def __post_init__(self) -> None:
+        _at_least("model.oversample", self.oversample, 1)
+        _positive("model.stray_light_radius", self.stray_light_radius)
+        check_choice("model.edge", self.edge, ("margin", "paper"))
+
+
+@dataclass
+class RegularizationSettings:
+    """The spatial penalty, sum over parameters p of weight_p |L x_p|².
+
+    Attributes:
+        weight: for scaled parameters; None chooses one for each parameter from the data.
+        relative: parameter name to a factor on its weight.
+        kind: "gradient" (first differences), "curvature" (second differences) or "edge"
+            (first differences that cost less across sharp edges).
+        stages: factors on a given `weight`, solved in turn; the last should be 1.
+        prior: an `Atmosphere` to pull toward.
+        prior_weight: of the squared scaled distance from `prior`.
+        time_weight: of squared differences between frames; None chooses from the data.
+    """
+
+    weight: float | None = None
+    relative: dict[str, float] = field(default_factory=dict)
+    kind: str = "gradient"
+    stages: list[float] = field(default_factory=lambda: [50.0, 1.0])
+    prior: Any = None
+    prior_weight: float = 1.0
+    time_weight: float | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("regularization.kind", self.kind, ("gradient", "curvature", "edge"))
+        _at_least("the number of regularization.stages", len(self.stages), 1)
+        for factor in self.stages:
+            _positive("regularization.stages", factor)
+        weights = {name: getattr(self, name) for name in ("weight", "prior_weight", "time_weight")}
+        weights |= {f"relative.{name}": value for name, value in self.relative.items()}
+        for name, value in weights.items():
+            if value is not None:
+                _at_least(f"regularization.{name}", value, 0)
+
+
+@dataclass
+class SolverSettings:
+    """How hard Levenberg-Marquardt tries.
+
+    Attributes:
+        max_steps: in one stage, or from one start of a pixel. 0 only evaluates the start.
+        tolerance: stop when a step lowers the merit by less than this fraction.
+        cg_iterations: the most in one step.
+        compression: share of the Jacobian's information that CG may leave to the block
+            diagonal; 0 keeps every wavelength.
+        restarts: rounds of new starts for badly fitted pixels of a pixel-wise fit.
+    """
+
+    max_steps: int = 60
+    tolerance: float = 1e-3
+    cg_iterations: int = 60
+    compression: float = 0.02
+    restarts: int = 4
+
+    def __post_init__(self) -> None:
+        for name in ("max_steps", "tolerance", "compression", "restarts"):
+            _at_least(f"solver.{name}", getattr(self, name), 0)
+        _at_least("solver.cg_iterations", self.cg_iterations, 1)
+
+
+@dataclass
+class NoiseSettings:
+    """How the data are weighted.
+
+    Attributes:
+        weights: Stokes letter to a factor on its residuals; 0 leaves it out.
+        mask: [from, to] wavelength ranges in Å to leave out, such as telluric lines.
+    """
+
+    weights: dict[str, float] = field(default_factory=dict)
+    mask: list[list[float]] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        for name, value in self.weights.items():
+            check_choice("noise.weights", name, "IQUV")
+            _at_least(f"noise.weights.{name}", value, 0)
+        if not all(hasattr(pair, "__len__") and len(pair) == 2 for pair in self.mask):
+            raise InputError("noise.mask: give pairs in Å, such as [[6301.95,6302.05]].")
+
+
+@dataclass
+class UncertaintySettings:
+    """How error bars are found.
+
+    Attributes:
+        method: "local" (the covariance around each pixel), "sampled" (coupled fits only:
+            solve the linearised problem for perturbed data and prior) or "none".
+        samples: for "sampled".
+    """
+
+    method: str = "local"
+    samples: int = 16
+
+    def __post_init__(self) -> None:
+        check_choice("uncertainty.method", self.method, ("local", "sampled", "none"))
+        _at_least("uncertainty.samples", self.samples, 2)
+
+
+@dataclass
+class Settings:
+    """All choices of one inversion.
+
+    Attributes:
+        method: "coupled", "regularized" (the same without the PSF) or "pixelwise".
+        device: "auto", "cpu", "cuda" or "cuda:N".
+        dtype: "float32" or "float64".
+        compile: "auto" compiles when the job is long enough to gain; "always" or "never".
+        seed: of restarts and sampled uncertainties.
+    """
+
+    method: str = "coupled"
+    device: str = "auto"
+    dtype: str = "float32"
+    compile: str = "auto"
+    seed: int = 0
+    model: ModelSettings = field(default_factory=ModelSettings)
+    regularization: RegularizationSettings = field(default_factory=RegularizationSettings)
+    solver: SolverSettings = field(default_factory=SolverSettings)
+    noise: NoiseSettings = field(default_factory=NoiseSettings)
+    uncertainty: UncertaintySettings = field(default_factory=UncertaintySettings)
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, METHODS)
+        check_choice("dtype", self.dtype, ("float32", "float64"))
+        check_choice("compile", self.compile, ("auto", "always", "never"))
+        _at_least("seed", self.seed, 0)
+
+
+Group = TypeVar("Group", bound=Any)
+
+
+def updated(settings: Group, changes: Mapping[str, Any], prefix: str = "") -> Group:
+    """A copy of `settings` with `changes`, in which a group may be given as a dict of its keys."""
+    values = {}
+    for key, value in changes.items():
+        check_choice(f"setting {prefix}{key}", key, [entry.name for entry in fields(settings)])
+        present = getattr(settings, key)
+        if isinstance(value, Mapping) and type(present).__module__ == __name__:
+            value = updated(present, value, f"{prefix}{key}.")
+        values[key] = value
+    return replace(settings, **values)
+
+
+def describe(value: Any) -> Any:
+    """Settings as JSON-compatible values; arrays and objects appear by their type's name."""
+    if is_dataclass(value) and type(value).__module__ == __name__:
+        return {entry.name: describe(getattr(value, entry.name)) for entry in fields(value)}
+    if isinstance(value, Mapping):
+        return {str(key): describe(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [describe(entry) for entry in value]
+    if value is None or isinstance(value, str | int | float):
+        return value
+    return value.item() if getattr(value, "shape", None) == () else f"<{type(value).__name__}>"
+
+
+def _at_least(name: str, value: float, least: float) -> None:
+    if not (math.isfinite(value) and value >= least):
+        raise InputError(f"{name} is {value}. Give a finite number of at least {least}.")
+
+
+def _positive(name: str, value: float) -> None:
+    if not (math.isfinite(value) and value > 0):
+        raise InputError(f"{name} is {value}. Give a positive number.")

@@ -1,0 +1,222 @@
+"""One spectral range seen by one instrument on its own pixel grid."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NoReturn
+
+import numpy as np
+
+from torchinv.data.errors import InputError
+from torchinv.data.grid import Grid
+
+STOKES = "IQUV"
+
+
+@dataclass(frozen=True, eq=False)
+class SpectralProfile:
+    """A tabulated instrumental profile: the sample at λ is ∫ T(δ) I(λ + δ) dδ / ∫ T(δ) dδ.
+
+    Attributes:
+        offset: (n,) δ in Å, increasing. Positive is to the red of the nominal wavelength.
+        transmission: (n,) T, or (nw, n) with one filter for each wavelength of the window.
+    """
+
+    offset: np.ndarray
+    transmission: np.ndarray
+
+    def __post_init__(self) -> None:
+        offset = np.asarray(self.offset, np.float64)
+        transmission = np.asarray(self.transmission, np.float64)
+        if (
+            offset.ndim != 1
+            or offset.size < 2
+            or transmission.ndim not in (1, 2)
+            or transmission.shape[-1] != offset.size
+            or not (np.isfinite(offset).all() and np.isfinite(transmission).all())
+            or not (np.diff(offset) > 0).all()
+            or not (transmission.sum(-1) > 0).all()
+        ):
+            raise InputError(
+                "spectral_profile: give at least two increasing offsets in Å, and as many "
+                "finite transmissions with a positive sum."
+            )
+        object.__setattr__(self, "offset", offset)
+        object.__setattr__(self, "transmission", transmission)
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """Stokes spectra with their geometry and degradations. Checked when it is made.
+
+    Attributes:
+        name: the window's group in observation and result files.
+        stokes: (ny, nx, ns, nw), or (nt, ny, nx, ns, nw) with `time`. NaN means not observed.
+        wavelength: (nw,) air wavelengths in Å, in any order and spacing.
+        lines: catalogue names of the lines that contribute.
+        components: the Stokes parameters along the ns axis, such as "IQUV", "I" or "IV".
+        pixel_scale, offset, rotation: see `Grid`.
+        q_angle: direction of +Q, degrees counter-clockwise from the common +x axis.
+        sigma: noise, broadcastable to `stokes`; None to estimate it from the data.
+        psf: image of a point source along the window's axes, centred at index n // 2,
+            without the pixel's own averaging.
+        psf_pixel_scale: (dy, dx) of `psf` in arcsec; None for `pixel_scale`.
+        spectral_fwhm: width of a Gaussian instrumental profile in Å.
+        spectral_profile: a tabulated instrumental profile, in place of the Gaussian.
+        wavelength_shift: (ny, nx) or (nt, ny, nx) in Å; a pixel's true wavelengths are
+            `wavelength + wavelength_shift`.
+        time: (nt,), or (nt, nx) for a raster, in seconds.
+        metadata: JSON-compatible facts about the window's origin and preparation.
+    """
+
+    name: str
+    stokes: np.ndarray
+    wavelength: np.ndarray
+    lines: tuple[str, ...]
+    components: str = STOKES
+    pixel_scale: tuple[float, float] = (1.0, 1.0)
+    offset: tuple[float, float] = (0.0, 0.0)
+    rotation: float = 0.0
+    q_angle: float = 0.0
+    sigma: np.ndarray | None = None
+    psf: np.ndarray | None = None
+    psf_pixel_scale: tuple[float, float] | None = None
+    spectral_fwhm: float | None = None
+    spectral_profile: SpectralProfile | None = None
+    wavelength_shift: np.ndarray | None = None
+    time: np.ndarray | None = None
+    metadata: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not self.name or "/" in self.name or self.name == ".":
+            self._refuse("name", "is not a valid group name", "Choose a name without '/'")
+        self._check_spectra()
+        self._check_geometry()
+        self._check_noise()
+        self._check_degradations()
+
+    @property
+    def grid(self) -> Grid:
+        """Where the window's pixels lie."""
+        ny, nx = self.stokes.shape[-4:-2]
+        return Grid((ny, nx), self.pixel_scale, self.offset, self.rotation)
+
+    def crop(self, rows: slice, columns: slice) -> "Window":
+        """The pixels [rows, columns], left where they are on the sky."""
+        ny, nx = self.grid.shape
+        rows, columns = slice(*rows.indices(ny)[:2]), slice(*columns.indices(nx)[:2])
+        sigma, shift, time = self.sigma, self.wavelength_shift, self.time
+        if sigma is not None:
+            sigma = sigma.reshape((1,) * (self.stokes.ndim - sigma.ndim) + sigma.shape)
+            sigma = sigma[..., rows, :, :, :] if sigma.shape[-4] > 1 else sigma
+            sigma = sigma[..., columns, :, :] if sigma.shape[-3] > 1 else sigma
+        return replace(
+            self,
+            stokes=self.stokes[..., rows, columns, :, :],
+            offset=self.grid.region(rows, columns).offset,
+            sigma=sigma,
+            wavelength_shift=None if shift is None else shift[..., rows, columns],
+            time=time[:, columns] if time is not None and time.ndim == 2 else time,
+        )
+
+    def _check_spectra(self) -> None:
+        stokes = self._array("stokes", None)
+        axes = "(ny, nx, ns, nw)" if self.time is None else "(nt, ny, nx, ns, nw)"
+        if stokes.ndim != axes.count(",") + 1 or stokes.size == 0:
+            remedy = f"Store it as {axes}; five axes need a `time`"
+            self._refuse("stokes", f"has shape {stokes.shape}", remedy)
+        wavelength = self._finite("wavelength")
+        if wavelength.shape != stokes.shape[-1:]:
+            problem = f"has shape {wavelength.shape} but `stokes` has {stokes.shape[-1]} samples"
+            self._refuse("wavelength", problem, f"Order the axes of `stokes` as {axes}")
+        names = self.components
+        if not names or set(names) - set(STOKES) or len(set(names)) < len(names):
+            self._refuse("stokes", f"is labelled {names!r}", "Use letters of IQUV, each once")
+        if len(names) != stokes.shape[-2]:
+            problem = f"holds {stokes.shape[-2]} parameters but is labelled {names!r}"
+            self._refuse("stokes", problem, "List the parameters of the ns axis, such as 'IV'")
+        lines = (self.lines,) if isinstance(self.lines, str) else self.lines
+        self._set("lines", tuple(dict.fromkeys(lines)))
+        if not self.lines:
+            self._refuse("lines", "is empty", "Name the lines from the catalogue, such as fe6302")
+        if self.time is not None:
+            nt, _, nx = stokes.shape[:3]
+            if self._finite("time").shape not in ((nt,), (nt, nx)):
+                remedy = f"Give {(nt,)} or, for a raster, {(nt, nx)} seconds"
+                self._refuse("time", f"has shape {self.time.shape}", remedy)
+
+    def _check_geometry(self) -> None:
+        for name in ("pixel_scale", "psf_pixel_scale", "offset"):
+            if name == "psf_pixel_scale" and self.psf_pixel_scale is None:
+                continue
+            pair = self._finite(name).ravel()
+            is_scale = name != "offset"
+            if pair.size not in ((1, 2) if is_scale else (2,)) or (is_scale and pair.min() <= 0):
+                remedy = "Give a positive (dy, dx)" if is_scale else "Give (y, x)"
+                self._refuse(name, f"is {pair.tolist()}", f"{remedy} in arcsec")
+            self._set(name, (float(pair[0]), float(pair[-1])))
+        for name in ("rotation", "q_angle"):
+            self._scalar(name)
+
+    def _check_noise(self) -> None:
+        if self.sigma is None:
+            return
+        sigma = self._array("sigma", None)
+        try:
+            spread = np.broadcast_to(sigma, self.stokes.shape)
+        except ValueError:
+            problem = f"has shape {sigma.shape}, which does not broadcast to {self.stokes.shape}"
+            self._refuse("sigma", problem, "Give one value, (ns, 1), (ns, nw) or the full shape")
+        if not (sigma > 0).all() and (~(spread > 0) & np.isfinite(self.stokes)).any():
+            problem = "is zero, negative or NaN at observed points"
+            self._refuse("sigma", problem, "Give positive noise, or none to have it estimated")
+
+    def _check_degradations(self) -> None:
+        if self.psf is not None:
+            psf = self._finite("psf")
+            if psf.ndim != 2 or psf.sum() <= 0:
+                problem = f"has shape {psf.shape} and sum {psf.sum():g}"
+                self._refuse("psf", problem, "Give a 2-D image with a positive sum")
+        if self.spectral_fwhm is not None and not 0 <= self._scalar("spectral_fwhm") < 2:
+            self._refuse("spectral_fwhm", f"is {self.spectral_fwhm:g}", "Give it in Å, not mÅ")
+        if self.spectral_profile is not None:
+            if self.spectral_fwhm:
+                self._refuse("spectral_profile", "stands beside `spectral_fwhm`", "Keep only one")
+            if self.spectral_profile.transmission.shape[:-1] not in ((), self.wavelength.shape):
+                problem = "has another number of filters than there are wavelengths"
+                self._refuse("spectral_profile", problem, "Give one profile, or one for each")
+        if self.wavelength_shift is not None:
+            shift = self._finite("wavelength_shift")
+            if shift.shape not in (self.grid.shape, self.stokes.shape[:-2]):
+                remedy = f"Give a map of shape {self.grid.shape} in Å"
+                self._refuse("wavelength_shift", f"has shape {shift.shape}", remedy)
+
+    def _array(self, name: str, dtype: type | None) -> np.ndarray:
+        """Store the field as native floats; `None` keeps float64 and makes the rest float32."""
+        try:
+            array = np.asarray(getattr(self, name))
+        except ValueError:
+            array = np.asarray(None)
+        if array.dtype.kind not in "fiu":
+            self._refuse(name, "is not numeric", "Give real numbers")
+        is_double = array.dtype.kind == "f" and array.dtype.itemsize >= 8
+        array = array.astype(dtype or (np.float64 if is_double else np.float32), copy=False)
+        self._set(name, array)
+        return array
+
+    def _finite(self, name: str) -> np.ndarray:
+        array = self._array(name, np.float64)
+        if not np.isfinite(array).all():
+            self._refuse(name, "holds NaN or infinity", "Give finite values")
+        return array
+
+    def _scalar(self, name: str) -> float:
+        array = self._finite(name)
+        if array.size != 1:
+            self._refuse(name, f"has {array.size} values", "Give one number")
+        self._set(name, array.item())
+        return array.item()
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+    def _refuse(self, name: str, problem: str, remedy: str) -> NoReturn:
+        raise InputError(f"window {self.name!r}: `{name}` {problem}. {remedy}.")
