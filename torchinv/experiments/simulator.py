@@ -1,0 +1,141 @@
+"""Observes a scene. Only the spectral synthesis is shared with the inversion."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from torchinv.data import PARAMETERS, Atmosphere, Grid, InputError, Observation, Window
+from torchinv.experiments.camera import SPLINE_REACH, Camera, psf_reach
+from torchinv.experiments.cartesian import from_cartesian, to_cartesian
+from torchinv.experiments.instrument import Instrument
+from torchinv.experiments.scene import default_spot_radius, make_scene
+
+_PIXELS_AT_ONCE = 1024
+_CUBE_VALUES = 2**27  # 512 MB; beyond it a window is made a few wavelengths at a time
+
+
+def simulate(
+    instruments: Sequence[Instrument],
+    scene: str | Atmosphere = "spot",
+    *,
+    seed: int = 0,
+    refine: int = 2,
+    mu: float = 1.0,
+) -> tuple[Observation, Atmosphere]:
+    """Observe a scene on a grid that is finer and wider than any instrument's.
+
+    So light leaks in at the edges, and no model on an instrument's grid is exact.
+
+    Args:
+        instruments: one for each window.
+        scene: "spot", "quiet", or an atmosphere. That is interpolated where it is too coarse
+            and mirrored where it is too small.
+        seed: of the scene and the noise.
+        refine: scene pixels along the shortest side of any instrument's pixel.
+        mu: cosine of the heliocentric angle.
+
+    Returns:
+        The observation, and the scene averaged over the finest window's pixels.
+    """
+    if refine < 1 or seed < 0:
+        raise InputError(f"refine is {refine} and seed {seed}. Give at least 1 and at least 0.")
+    blank = Observation(tuple(instrument.blank_window() for instrument in instruments), mu)
+    finest = blank.finest.grid
+    if isinstance(scene, str):
+        grid = _covering_grid(blank, refine)
+        scene = make_scene(grid, scene, seed, spot_radius=default_spot_radius(finest))
+    else:
+        _check_scene(scene)
+        # Keep all the detail of a scene that is finer than asked for.
+        refine = max(refine, round(min(finest.pixel_scale) / min(scene.grid.pixel_scale)))
+        scene = resample(scene, _covering_grid(blank, refine))
+    clean = replace(blank, windows=tuple(_record(scene, window, mu) for window in blank.windows))
+    truth = resample(scene, finest)
+    noise = [instrument.noise * truth.continuum(mu).mean() for instrument in instruments]
+    return add_noise(clean, noise, seed), truth
+
+
+def add_noise(observation: Observation, sigmas: Sequence[float], seed: int = 0) -> Observation:
+    """A copy with Gaussian noise of one standard deviation for each window; 0 adds none."""
+    rng = np.random.default_rng([seed, 1])
+
+    def noisy(window: Window, sigma: float) -> Window:
+        noise = np.float32(sigma) * rng.standard_normal(window.stokes.shape, np.float32)
+        return replace(window, stokes=window.stokes + noise, sigma=np.asarray(sigma, np.float32))
+
+    pairs = zip(observation.windows, sigmas, strict=True)
+    return replace(observation, windows=tuple(noisy(w, s) if s else w for w, s in pairs))
+
+
+def resample(atmosphere: Atmosphere, grid: Grid) -> Atmosphere:
+    """The mean over each of `grid`'s pixels, with the field as a vector; mirrored outside."""
+    planes = to_cartesian(atmosphere)
+    low, high = planes.min((1, 2), keepdims=True), planes.max((1, 2), keepdims=True)
+    # A spline's overshoot must not make a width or an opacity negative.
+    return from_cartesian(Camera(atmosphere.grid, grid)(planes).clip(low, high), grid)
+
+
+def _check_scene(scene: Atmosphere) -> None:
+    if scene.time is not None:
+        raise InputError("the scene is a time series. Give one frame.")
+    for name in PARAMETERS:
+        if name not in scene.maps or not np.isfinite(scene[name]).all():
+            raise InputError(f"the scene's `{name}` is missing or holds NaN. Give a full map.")
+    if (scene["doppler_width"] <= 0).any():
+        raise InputError("the scene's `doppler_width` is not positive. Give it in Å.")
+
+
+def _covering_grid(observation: Observation, refine: int) -> Grid:
+    """The finest window's grid, subdivided, and extended to all that any window can see."""
+    finest = observation.finest.grid
+    pixel = min(min(window.pixel_scale) for window in observation.windows) / refine
+    ky, kx = (math.ceil(d / pixel - 1e-6) for d in finest.pixel_scale)
+    (ny, nx), (dy, dx) = finest.shape, finest.pixel_scale
+    fine = replace(finest, shape=(ny * ky, nx * kx), pixel_scale=(dy / ky, dx / kx))
+    ends = []
+    for window in observation.windows:
+        scale = window.psf_pixel_scale or window.pixel_scale
+        reach = 0.0 if window.psf is None else psf_reach(window.psf, scale)
+        margin = np.divide(reach, fine.pixel_scale) + SPLINE_REACH
+        corners = np.array(fine.index(*window.grid.corners()))
+        ends += [np.floor(corners.min(1) - margin), np.ceil(corners.max(1) + margin)]
+    first, last = np.min(ends, 0).astype(int), np.max(ends, 0).astype(int)
+    return fine.region(slice(first[0], last[0] + 1), slice(first[1], last[1] + 1))
+
+
+def _record(scene: Atmosphere, window: Window, mu: float) -> Window:
+    """`window` with the noise-free spectra that it sees of `scene`."""
+    camera = Camera(scene.grid, window.grid, window.psf, window.psf_pixel_scale)
+    ns, nw = window.stokes.shape[-2:]
+    stokes = np.empty(window.stokes.shape, np.float32)
+    parts = min(nw, math.ceil(scene.grid.size * ns * nw / _CUBE_VALUES))
+    for part in np.array_split(np.arange(nw), parts):
+        images = camera(_synthesise(scene, window, window.wavelength[part], mu))
+        stokes[..., part] = np.moveaxis(images, 0, -1).reshape(*window.grid.shape, ns, -1)
+    return replace(window, stokes=stokes)
+
+
+def _synthesise(scene: Atmosphere, window: Window, wavelength: np.ndarray, mu: float) -> np.ndarray:
+    """(ns * nw, ny, nx) monochromatic images of the scene."""
+    import torch
+
+    from torchinv.physics import MilneEddington
+
+    forward = MilneEddington(
+        wavelength,
+        window.lines,
+        mu,
+        stokes=window.components,
+        spectral_fwhm=window.spectral_fwhm,
+        q_angle=window.q_angle,
+        compile="never",
+    )
+    parameters = scene.to_array().reshape(-1, len(PARAMETERS)).astype(np.float32)
+    images = np.empty((len(window.components) * len(wavelength), len(parameters)), np.float32)
+    with torch.no_grad():
+        for start in range(0, len(parameters), _PIXELS_AT_ONCE):
+            chunk = slice(start, start + _PIXELS_AT_ONCE)
+            images[:, chunk] = forward(torch.from_numpy(parameters[chunk])).flatten(1).numpy().T
+    return images.reshape(-1, *scene.grid.shape)
