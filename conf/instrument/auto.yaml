@@ -1,0 +1,3 @@
+# @package data
+# Recognise the instrument from the file, and use its preset.
+instrument: null

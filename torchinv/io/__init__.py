@@ -1,0 +1,20 @@
+"""Files in and out. astropy, SciPy and torch are imported only when a format needs them."""
+
+from torchinv.io.atomic import atomic_write, check_writable
+from torchinv.io.loading import load
+from torchinv.io.models import load_model
+from torchinv.io.observation_file import open_observation
+from torchinv.io.options import LoadOptions
+from torchinv.io.result_file import load_result
+from torchinv.io.saving import save
+
+__all__ = [
+    "LoadOptions",
+    "atomic_write",
+    "check_writable",
+    "load",
+    "load_model",
+    "load_result",
+    "open_observation",
+    "save",
+]

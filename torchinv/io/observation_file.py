@@ -1,0 +1,151 @@
+"""Our own observation file; docs/formats.md has the layout."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from torchinv.data import STOKES, Grid, InputError, Observation, SpectralProfile, Window
+from torchinv.io import hdf5
+from torchinv.io.guards import blame, check_shape, decoding
+
+ALL = slice(None)
+_ARRAYS = ("stokes", "wavelength", "sigma", "psf", "wavelength_shift", "time")
+_NUMBERS = ("pixel_scale", "psf_pixel_scale", "offset", "rotation", "q_angle", "spectral_fwhm")
+
+
+def write_observation(observation: Observation, path: str | PathLike[str]) -> None:
+    """Write every field of `observation`."""
+    with hdf5.create(path, "observation") as file:
+        file.attrs.update(mu=observation.mu, metadata=hdf5.to_json(observation.metadata))
+        for window in observation.windows:
+            group = file.create_group(window.name)
+            group.attrs.update(stokes=window.components, lines=list(window.lines))
+            group.attrs["metadata"] = hdf5.to_json(window.metadata)
+            for names, place in ((_ARRAYS, group), (_NUMBERS, group.attrs)):
+                for name in names:
+                    if getattr(window, name) is not None:
+                        place[name] = getattr(window, name)
+            if window.spectral_profile is not None:
+                group["spectral_profile/offset"] = window.spectral_profile.offset
+                group["spectral_profile/transmission"] = window.spectral_profile.transmission
+
+
+class StoredWindow:
+    """A window of an open file. Making one reads its header only.
+
+    Attributes:
+        name: of its group.
+        shape: of its `stokes`.
+    """
+
+    def __init__(self, name: str, group: h5py.Group) -> None:
+        self.name = name
+        self._path = Path(group.file.filename)
+        self._members, self._attributes = hdf5.members(group), hdf5.attributes(group)
+        stokes = self._members.get("stokes")
+        self.shape: tuple[int, ...] = getattr(stokes, "shape", None) or ()
+        check_shape(f"{name}/stokes", self.shape)
+        if len(self.shape) not in (4, 5) or 0 in self.shape:
+            problem = "is missing" if stokes is None else f"has shape {self.shape}"
+            raise InputError(f"window {name!r}: `stokes` {problem}. Store it as (ny, nx, ns, nw).")
+
+    @property
+    def grid(self) -> Grid:
+        """Where the whole window's pixels lie."""
+        geometry = {k: v for k, v in self._header().items() if k in _NUMBERS}
+        checked = Window(self.name, np.ones((1, 1, 1, 1)), np.ones(1), ("any",), "I", **geometry)
+        ny, nx = self.shape[-4:-2]
+        return Grid((ny, nx), checked.pixel_scale, checked.offset, checked.rotation)
+
+    def read(self, rows: slice = ALL, columns: slice = ALL) -> Window:
+        """The pixels [rows, columns], left where they are on the sky. Only they are read."""
+        with blame(self._path):
+            return Window(**{"wavelength": None, "lines": ()} | self.fields(rows, columns))
+
+    def fields(self, rows: slice = ALL, columns: slice = ALL) -> dict[str, Any]:
+        """The arguments of `Window` that the file gives for those pixels, unchecked."""
+        with decoding(self._path, "HDF5"):
+            ny, nx = self.shape[-4:-2]
+            rows, columns = slice(*rows.indices(ny)[:2]), slice(*columns.indices(nx)[:2])
+            fields = self._header()
+            if (rows, columns) != (slice(0, ny), slice(0, nx)):
+                fields["offset"] = self.grid.region(rows, columns).offset
+            cuts = {  # The axes to cut, counted from the end: (the field's length, the part).
+                "stokes": {-4: (ny, rows), -3: (nx, columns)},
+                "sigma": {-4: (ny, rows), -3: (nx, columns)},
+                "wavelength_shift": {-2: (ny, rows), -1: (nx, columns)},
+            }
+            for name in _ARRAYS:
+                if name in self._members:
+                    fields[name] = _read_part(self._members[name], cuts.get(name, {}))
+            if np.shape(fields.get("time", ()))[1:] == (nx,):
+                fields["time"] = fields["time"][:, columns]
+            if "spectral_profile" in self._members:
+                table = hdf5.members(self._members["spectral_profile"])
+                fields["spectral_profile"] = SpectralProfile(
+                    hdf5.read(table["offset"]), hdf5.read(table["transmission"])
+                )
+            return fields
+
+    def _header(self) -> dict[str, Any]:
+        found = self._attributes
+        header = {"name": self.name, "metadata": hdf5.from_json(found, "metadata")}
+        # People store small values as datasets or as attributes, whichever they meet first.
+        header |= {name: found[name] for name in (*_NUMBERS, *_ARRAYS[1:]) if name in found}
+        header |= {n: hdf5.read(self._members[n]) for n in _NUMBERS if n in self._members}
+        if "lines" in found:
+            header["lines"] = hdf5.words(found["lines"])
+        if "stokes" in found or self.shape[-2] == 1:
+            header["components"] = "".join(hdf5.words(found.get("stokes", STOKES[0]))).upper()
+        return header
+
+
+@dataclass(frozen=True)
+class StoredObservation:
+    """The header of an open observation file."""
+
+    windows: tuple[StoredWindow, ...]
+    mu: float
+    metadata: dict[str, Any]
+
+
+@contextmanager
+def open_observation(path: str | PathLike[str]) -> Iterator[StoredObservation]:
+    """Open an observation file without reading its data, to read windows region by region."""
+    path = Path(path).expanduser()
+    with decoding(path, "HDF5"):
+        file = h5py.File(path, "r", locking=False)
+    with file:
+        with decoding(path, "HDF5"):
+            stored = _describe(file)
+        yield stored
+
+
+def _describe(file: h5py.File) -> StoredObservation:
+    if (kind := hdf5.kind_of(file)) not in ("observation", None):
+        raise InputError(f"this is a {kind} file. Give an observation as the input.")
+    groups = {name: node for name, node in file.items() if isinstance(node, h5py.Group)}
+    if not groups:
+        raise InputError("the observation has no window. Add a group with `stokes` in it.")
+    found = hdf5.attributes(file)
+    return StoredObservation(
+        tuple(StoredWindow(name, group) for name, group in groups.items()),
+        hdf5.number(found, "mu", 1.0),
+        hdf5.from_json(found, "metadata"),
+    )
+
+
+def _read_part(dataset: h5py.Dataset, cuts: dict[int, tuple[int, slice]]) -> np.ndarray:
+    """Cut the axes that span the field, and leave those that broadcast."""
+    shape = getattr(dataset, "shape", None) or ()
+    index = [ALL] * len(shape)
+    for axis, (length, part) in cuts.items():
+        if len(shape) >= -axis and shape[axis] == length:
+            index[axis] = part
+    return hdf5.read(dataset, tuple(index))

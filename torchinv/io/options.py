@@ -1,0 +1,113 @@
+"""What a user can say about an input. The command line's `data.*` keys are these fields."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+from torchinv.data import InputError, check_choice
+
+
+@dataclass
+class LoadOptions:
+    """How files become an observation. None leaves a choice to the preset, then to the file.
+
+    Attributes:
+        instrument: a preset's name, "none", or None to recognise it from the file.
+        format: a reader's name, where the content should not decide.
+        name: of the window.
+        dataset: which array of a NumPy, HDF5 or FITS file holds the spectra.
+        axes: their order, in letters of "tyxsw": time, rows, columns, Stokes, wavelength.
+        stokes: the parameters along the Stokes axis, such as "IV".
+        wavelength: the values, a file with them, or {start, step}.
+        wavelength_unit: "A", "nm", "mA", "um" or "m".
+        wavelength_origin: the line's name, or the Å, that wavelength offsets count from.
+        wavelength_shift: an (ny, nx) map, or a file with one; "none" drops the file's own.
+        wavelength_shift_unit: its unit; Å unless its FITS header says otherwise.
+        calibrate_wavelength: "none", or take the "shift", or the shift and the "scale", from
+            the positions of the lines in the quiet Sun.
+        observer_velocity: km/s away from the Sun, to remove; 0 removes none.
+        lines: catalogue names; by default the lines in the range.
+        catalogue: a TOML file with more lines.
+        crop: [y0, y1, x0, x1] in pixels, ends excluded.
+        wavelength_range: [from, to] in Å to keep.
+        scan: the index of one scan or repeated map, [first, end] for several, or "all".
+        mu: cosine of the heliocentric angle.
+        pixel_scale: arcsec, one number or [dy, dx].
+        offset: [y, x] of the centre of the field that is read, in arcsec.
+        rotation: of the image's x axis, in degrees counter-clockwise from the common one.
+        align: refine offsets of later inputs by cross-correlation with the first.
+        normalize: true divides by the quiet continuum, a number by that number.
+        padding: true marks pixels with a constant spectrum as not observed.
+        sigma: the noise after normalising, one number or one for each Stokes parameter;
+            "estimate" leaves it to the inversion.
+        q_angle: direction of +Q, in degrees counter-clockwise from the x axis of `q_frame`.
+        q_frame: "common" (solar west, given world coordinates) or "image".
+        signs: factors of 1 or -1 for [Q, U, V].
+        spectral_fwhm: of a Gaussian instrumental profile in Å.
+        spectral_profile: a file of offsets and transmissions, "hmi" or "none".
+        psf: an image, a file with one, "pupil" to compute it, or "none".
+        psf_pixel_scale: of that image, in arcsec.
+        aperture: the pupil's diameter in m.
+        obscuration: the diameter of its central obstruction, as a fraction.
+        spiders, spider_width: the number of vanes, and their width in m.
+        defocus: in waves, from centre to edge.
+        each: for several inputs, one dictionary of these options for each.
+    """
+
+    instrument: str | None = None
+    format: str | None = None
+    name: str | None = None
+    dataset: str | None = None
+    axes: str | None = None
+    stokes: str | None = None
+    wavelength: Any = None
+    wavelength_unit: str | None = None
+    wavelength_origin: Any = None
+    wavelength_shift: Any = None
+    wavelength_shift_unit: str | None = None
+    calibrate_wavelength: str | None = None
+    observer_velocity: float | None = None
+    lines: Any = None
+    catalogue: str | None = None
+    crop: Any = None
+    wavelength_range: Any = None
+    scan: Any = None
+    mu: float | None = None
+    pixel_scale: Any = None
+    offset: Any = None
+    rotation: float | None = None
+    align: bool | None = None
+    normalize: Any = None
+    padding: bool | None = None
+    sigma: Any = None
+    q_angle: float | None = None
+    q_frame: str | None = None
+    signs: Any = None
+    spectral_fwhm: float | None = None
+    spectral_profile: Any = None
+    psf: Any = None
+    psf_pixel_scale: Any = None
+    aperture: float | None = None
+    obscuration: float | None = None
+    spiders: int | None = None
+    spider_width: float | None = None
+    defocus: float | None = None
+    each: list[Any] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        choices = {"calibrate_wavelength": ("none", "shift", "scale"), "q_frame": ("common", "image")}
+        for name, allowed in choices.items():
+            if getattr(self, name) is not None:
+                check_choice(f"data.{name}", getattr(self, name), allowed)
+
+    def changed(self, changes: Mapping[str, Any]) -> "LoadOptions":
+        """A copy with `changes`."""
+        if not isinstance(changes, Mapping):
+            raise InputError(f"data.each holds {changes!r}. Give dictionaries: [{{}},{{mu:0.9}}].")
+        for key in changes:
+            check_choice("option", key, [entry.name for entry in fields(self)])
+        return replace(self, **changes)
+
+    def completed(self, defaults: Mapping[str, Any]) -> "LoadOptions":
+        """A copy with `defaults` wherever nothing was chosen."""
+        return self.changed({k: v for k, v in defaults.items() if getattr(self, k, None) is None})
