@@ -95,7 +95,10 @@ def _transfer(kernel: np.ndarray, shape: list[int]) -> np.ndarray:
 
 def _sampling(source: Grid, target: Grid) -> sparse.csr_array:
     """(target.size, source.size): from spline coefficients to each target pixel's mean."""
-    counts = [max(1, round(d / s)) for d, s in zip(target.pixel_scale, _steps(source, target), strict=True)]
+    counts = [
+        max(1, round(d / s))
+        for d, s in zip(target.pixel_scale, _steps(source, target), strict=True)
+    ]
     i, j = np.indices(target.shape).reshape(2, -1)
     starts = np.arange(target.size + 1) * 16
     matrix = sparse.csr_array((target.size, source.size), dtype=np.float32)

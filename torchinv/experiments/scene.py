@@ -19,7 +19,7 @@ SCENES = ("spot", "quiet")
 _GRANULE = 1.35  # mean distance between granules
 _CONTRAST = 0.15  # rms of the granulation's continuum
 _FILAMENT = 0.08  # correlation length across penumbral filaments
-_AREA_PER_CONCENTRATION = 4.5  # arcsec²
+_AREA_PER_CONCENTRATION = 3.0  # arcsec²
 
 
 @dataclass

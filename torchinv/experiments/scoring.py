@@ -56,4 +56,8 @@ def _rms(values: np.ndarray) -> float:
 
 
 def _contrast(continuum: np.ndarray) -> float:
-    return float(continuum.std(dtype=float) / continuum.mean(dtype=float)) if continuum.size else np.nan
+    return (
+        float(continuum.std(dtype=float) / continuum.mean(dtype=float))
+        if continuum.size
+        else np.nan
+    )

@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+
+from torchinv.data import Grid, Observation, Result, Window, WindowFit
+from torchinv.experiments import make_scene
+
+
+@pytest.fixture
+def observation():
+    rng = np.random.default_rng(0)
+    wavelength = np.linspace(6302.7, 6302.3, 5)
+    sharp = rng.random((8, 12, 1, 5))
+    coarse = rng.random((4, 3, 2, 5))
+    coarse[0, 0] = np.nan
+    return Observation(
+        (
+            Window(r"$\odd{ [bold]", sharp, wavelength, ("fe6302",), "I", (0.1, 0.1), sigma=0.5),
+            Window("coarse", coarse, wavelength, ("fe6302",), "IV", (0.2, 0.2), (0.0, 0.3)),
+        )
+    )
+
+
+@pytest.fixture
+def result(observation):
+    model = make_scene(Grid((8, 12), (0.1, 0.1)))
+    fits = {
+        w.name: WindowFit(w.stokes + 1, w.stokes.mean((2, 3)), w.offset, w.rotation)
+        for w in observation.windows
+    }
+    errors = {"velocity": np.full((8, 12), 0.125)}
+    statistics = {"steps": 2, "seconds": 1.5}
+    return Result(model, errors, fits, 1.25, "converged", statistics=statistics)

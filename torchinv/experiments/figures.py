@@ -1,0 +1,102 @@
+"""The paper's figures that compare inversions with the truth."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from torchinv.data import Atmosphere
+from torchinv.experiments.instrument import Instrument
+from torchinv.experiments.power import power_spectrum
+from torchinv.report import style
+from torchinv.report.quantities import QUANTITIES, maps_of
+from torchinv.report.style import styled
+
+_COMPARED = ("b_los", "b_trans", "azimuth", "velocity", "continuum")
+
+
+@styled
+def density_figure(models: Mapping[str, Atmosphere], truth: Atmosphere) -> Figure:
+    """Each inverted value against the true one, scaled to the peak at each true value."""
+    true = maps_of(truth)
+    figure = Figure((style.PAGE, 1.2 * len(models) + 0.55))
+    figure.supxlabel("Truth")
+    grid = figure.subplots(len(models), len(_COMPARED), sharex="col", squeeze=False)
+    for row, (label, model) in zip(grid, models.items(), strict=True):
+        found = maps_of(model)
+        for axes, name in zip(row, _COMPARED, strict=True):
+            _draw_density(axes, true[name], found[name], name)
+        row[0].set_ylabel(label)
+    for axes, name in zip(grid[0], _COMPARED, strict=True):
+        axes.set_title(QUANTITIES[name].label)
+    return figure
+
+
+@styled
+def doppler_width_figure(models: Mapping[str, Atmosphere]) -> Figure:
+    """Doppler widths on one scale. A pixel-wise fit takes the blur of flows for a wide line."""
+    look = replace(QUANTITIES["doppler_width"], unit="mÅ")
+    widths = {label: 1e3 * model["doppler_width"] for label, model in models.items()}
+    limits = look.limits(np.stack(list(widths.values())))
+    grid = next(iter(models.values())).grid
+    figure = Figure((style.PAGE, (style.PAGE - 1) / len(models) * style.height_ratio(grid) + 0.5))
+    style.label_field(figure)
+    row = figure.subplots(1, len(models), squeeze=False)[0]
+    for axes, (label, values) in zip(row, widths.items(), strict=True):
+        image = style.draw_map(axes, values, grid, look, limits)
+        axes.set_title(label)
+        axes.label_outer()
+    style.colour_bar(row[-1], image, look.label)
+    return figure
+
+
+@styled
+def power_figure(
+    models: Mapping[str, Atmosphere], truth: Atmosphere, instruments: Sequence[Instrument]
+) -> Figure:
+    """Ring-averaged power of B_los, with each telescope's cut-off D/λ."""
+    figure = Figure((0.6 * style.PAGE, 3.0))
+    axes = figure.subplots()
+    axes.semilogy(*power_spectrum(truth.b_los, truth.grid), color="black", lw=1.6, label="Truth")
+    colours = (style.ORANGE, style.BLUE, style.GREEN, style.RED)
+    for (label, model), colour in zip(models.items(), colours, strict=False):
+        axes.semilogy(*power_spectrum(model.b_los, model.grid), color=colour, label=label)
+    for instrument in instruments:
+        axes.axvline(instrument.cutoff, color="0.55", linestyle="--", linewidth=0.7)
+        axes.annotate(
+            f"cut-off, {instrument.aperture:g} m",
+            (instrument.cutoff, 0.98),
+            xycoords=("data", "axes fraction"),
+            xytext=(-3, 0),
+            textcoords="offset points",
+            color="0.35",
+            ha="right",
+            va="top",
+        )
+    axes.set_xlim(left=0)
+    axes.set_xlabel("Spatial frequency [arcsec$^{-1}$]")
+    axes.set_ylabel(r"Power of $B_\mathrm{los}$ [G$^2$ arcsec$^2$]")
+    axes.legend(loc="lower left")
+    return figure
+
+
+def _draw_density(axes: Axes, true: np.ndarray, found: np.ndarray, name: str) -> None:
+    look = QUANTITIES[name]
+    low, high = (replace(look, span="free") if name == "b_los" else look).limits(true)
+    bins = int(np.clip(np.sqrt(true.size) / 3, 12, 72))
+    counts, _, _ = np.histogram2d(found.ravel(), true.ravel(), bins, [(low, high)] * 2)
+    axes.imshow(
+        counts / counts.max(0).clip(1),
+        "Blues",
+        vmin=0,
+        vmax=1,
+        origin="lower",
+        extent=(low, high, low, high),
+        interpolation="nearest",
+    )
+    axes.plot([low, high], [low, high], color=style.RED, linewidth=0.5)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))

@@ -1,0 +1,63 @@
+"""The experiments of de la Cruz Rodríguez (2019, A&A 631, A153), table 1."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from torchinv.data import Atmosphere, Observation
+from torchinv.experiments.instrument import Instrument
+from torchinv.experiments.power import band_recovery
+from torchinv.experiments.scoring import score
+from torchinv.experiments.simulator import add_noise, simulate
+
+_BORDER = 12  # pixels: the radius of the PSFs
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """One inversion.
+
+    Attributes:
+        label: in figures and tables.
+        method: of the inversion.
+        observation: which of those that `observe` returns is fitted.
+        windows: how many of its windows, the sharpest first.
+    """
+
+    label: str
+    method: str
+    observation: str = "observation"
+    windows: int = 2
+
+    def data(self, observations: Mapping[str, Observation]) -> Observation:
+        """What this experiment fits."""
+        observation = observations[self.observation]
+        return replace(observation, windows=observation.windows[: self.windows])
+
+
+EXPERIMENTS = {
+    "experiment1": Experiment("Experiment 1", "pixelwise", windows=1),
+    "experiment2": Experiment("Experiment 2", "pixelwise"),
+    "experiment3": Experiment("Experiment 3", "coupled"),
+    "low_noise": Experiment("Experiment 3, low noise", "coupled", "observation_low_noise"),
+}
+
+
+def observe(
+    instruments: Sequence[Instrument], scene: str | Atmosphere, seed: int = 0, refine: int = 2
+) -> tuple[dict[str, Observation], Atmosphere]:
+    """The scene at the instruments' noise and at a tenth of it, and its truth."""
+    ideal = [replace(instrument, noise=0.0) for instrument in instruments]
+    clean, truth = simulate(ideal, scene, seed=seed, refine=refine)
+    sigmas = [instrument.noise * float(truth.continuum().mean()) for instrument in instruments]
+    return {
+        "observation": add_noise(clean, sigmas, seed),
+        "observation_low_noise": add_noise(clean, [sigma / 10 for sigma in sigmas], seed + 1),
+    }, truth
+
+
+def assess(model: Atmosphere, truth: Atmosphere, cutoffs: Sequence[float]) -> dict[str, float]:
+    """`score` away from the edges, and how much of B_los is recovered between the cut-offs."""
+    scores = score(model, truth, border=min(_BORDER, min(truth.grid.shape) // 8))
+    band = (min(cutoffs), max(cutoffs))
+    power, correlation = band_recovery(model.b_los, truth.b_los, truth.grid, band)
+    return scores | {"band_power": power, "band_correlation": correlation}

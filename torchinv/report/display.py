@@ -1,0 +1,80 @@
+"""Tells the user how a running inversion is doing."""
+
+import logging
+import math
+import sys
+import time
+from typing import Any
+
+from torchinv.data import Progress
+
+log = logging.getLogger(__name__)
+
+_SECONDS_BETWEEN_LINES = 5.0
+
+
+class ProgressDisplay:
+    """A callback and context manager: a live line on a terminal, a few plain lines elsewhere.
+
+    Every step is logged, most of them at the DEBUG level.
+
+    Args:
+        live: whether to animate; by default, when stdout is a terminal.
+    """
+
+    def __init__(self, live: bool | None = None) -> None:
+        self._is_live = sys.stdout.isatty() if live is None else live
+        self._bar: Any = None
+        self._stage = ""
+        self._last_line = -math.inf
+
+    def __enter__(self) -> "ProgressDisplay":
+        if self._is_live:
+            self._bar = _new_bar()
+            self._bar.add_task("preparing", total=None, figures="")
+            self._bar.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+
+    def __call__(self, progress: Progress) -> None:
+        figures, now = _figures(progress), time.monotonic()
+        is_new_stage, self._stage = progress.stage != self._stage, progress.stage
+        is_due = self._bar is None and now - self._last_line > _SECONDS_BETWEEN_LINES
+        if is_new_stage or is_due:
+            self._last_line = now
+        level = logging.INFO if is_new_stage or is_due else logging.DEBUG
+        log.log(level, "%s: %s", progress.stage, figures)
+        if self._bar is not None:
+            task = self._bar.tasks[0]
+            task.total = None if progress.fraction is None else 1.0
+            done = min(progress.fraction or 0.0, 0.999)  # At 1 the clock would stop for good.
+            self._bar.update(task.id, description=progress.stage, completed=done, figures=figures)
+
+
+def _figures(progress: Progress) -> str:
+    parts = [f"step {progress.step}", f"chi2 {progress.chi2:.5g}"]
+    if "cg_iterations" in progress.scalars:
+        parts.append(f"{progress.scalars['cg_iterations']:.0f} CG")
+    if progress.fraction is not None:
+        parts.append(f"{progress.fraction:.0%}")
+    return ", ".join(parts)
+
+
+def _new_bar() -> Any:
+    from rich import progress
+    from rich.console import Console
+
+    return progress.Progress(
+        progress.SpinnerColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(bar_width=20),
+        progress.TextColumn("{task.fields[figures]}", markup=False),
+        progress.TimeElapsedColumn(),
+        console=Console(markup=False, highlight=False, emoji=False, soft_wrap=True),
+        refresh_per_second=4,
+        transient=True,
+        redirect_stderr=sys.stderr.isatty(),
+    )

@@ -1,0 +1,54 @@
+"""Picks one frame of a time series, for the figures."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from torchinv.data import Atmosphere, InputError, Observation, Result, Window
+
+
+def model_frame(model: Atmosphere, frame: int) -> Atmosphere:
+    """The maps at one time."""
+    _check(frame, 1 if model.time is None else len(model.time))
+    return Atmosphere({k: _pick(v, frame, 2) for k, v in model.maps.items()}, model.grid)
+
+
+def result_frame(result: Result, frame: int) -> Result:
+    """The result at one time; windows with fewer frames give their last."""
+    fits = {
+        name: replace(
+            fit,
+            stokes=_pick(fit.stokes, frame, 4),
+            chi2=_pick(fit.chi2, frame, 2),
+            sigma=None if fit.sigma is None else _pick(fit.sigma, frame, 4),
+        )
+        for name, fit in result.fits.items()
+    }
+    errors = {name: _pick(values, frame, 2) for name, values in result.uncertainty.items()}
+    return replace(result, model=model_frame(result.model, frame), uncertainty=errors, fits=fits)
+
+
+def observation_frame(observation: Observation, frame: int) -> Observation:
+    """The observation at one time; windows with fewer frames give their last."""
+    _check(frame, max(1 if w.time is None else len(w.time) for w in observation.windows))
+    return replace(observation, windows=tuple(_window(w, frame) for w in observation.windows))
+
+
+def _window(window: Window, frame: int) -> Window:
+    sigma, shift = window.sigma, window.wavelength_shift
+    return replace(
+        window,
+        stokes=_pick(window.stokes, frame, 4),
+        sigma=None if sigma is None else _pick(sigma, frame, 4),
+        wavelength_shift=None if shift is None else _pick(shift, frame, 2),
+        time=None,
+    )
+
+
+def _pick(values: np.ndarray, frame: int, axes: int) -> np.ndarray:
+    return values[min(frame, len(values) - 1)] if values.ndim > axes else values
+
+
+def _check(frame: int, count: int) -> None:
+    if not 0 <= frame < count:
+        raise InputError(f"frame is {frame}. Give one from 0 to {count - 1}.")
