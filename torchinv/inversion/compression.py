@@ -1,0 +1,39 @@
+"""The few spectral shapes that carry a window's information on the unknowns.
+
+Spatial operators commute with a spectral projection, so CG can work on these shapes instead of
+all wavelengths. The gradient and the merit stay exact, and so does the minimum.
+"""
+
+import torch
+from torch import Tensor
+
+from torchinv.inversion.term import WindowTerm
+
+
+def spectral_basis(term: WindowTerm, x: Tensor, sample: Tensor, prior: Tensor, loss: float) -> list[Tensor]:
+    """For each Stokes parameter, rows (k, nw): orthonormal shapes times the spectral weights.
+
+    The Jacobian of each sampled pixel is whitened first, so that a combination of unknowns
+    counts by how well the data determine it, not by how much it changes the spectra.
+
+    Args:
+        x: (p, n) unknowns.
+        sample: the pixels to learn from.
+        prior: (p,) a curvature below which information is of no use.
+        loss: the share of the whitened Jacobian's square that may be left out.
+    """
+    model, root = term.model, term.spectrum.sqrt()
+    size = len(x)
+    moments = x.new_zeros(*root.shape, root.shape[1], dtype=torch.float64)
+    inputs = [values[sample] for values in term.inputs]
+    for _, block in model.chunks(x[:, sample], inputs, jacobian=True):
+        jacobian = (model.observe(block)[:, 1:] * root).flatten(2).double()
+        factor = torch.linalg.cholesky_ex(jacobian @ jacobian.mT + prior.diag())[0]
+        white = torch.linalg.solve_triangular(factor, jacobian, upper=False).nan_to_num_(0, 0, 0)
+        white = white.reshape(-1, *root.shape).transpose(0, 1)
+        moments += white.mT @ white
+    power, shapes = torch.linalg.eigh(term.strip.sum(moments))
+    ordered = power.flatten().sort().values
+    dropped = (ordered.cumsum(0) <= loss * ordered.sum()).sum()
+    least = ordered[dropped.clamp(max=len(ordered) - min(size, len(ordered)))]
+    return [(shapes[s][:, power[s] >= least].T.to(x) * root[s]) for s in range(len(root))]

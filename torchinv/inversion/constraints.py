@@ -1,0 +1,87 @@
+"""Bounds and fixed values of the unknowns, and models given on other grids."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchinv.data import Atmosphere, Grid, InputError
+from torchinv.inversion.job import Job
+from torchinv.inversion.parameters import FIELD, Coordinates
+from torchinv.inversion.regrid import covered, interpolate, retime
+
+#: G. Without Q and U the transverse field is solved for as one positive number, and its
+#: derivative vanishes at zero.
+_LEAST_TRANSVERSE = 5.0
+
+
+def bounds(job: Job, grid: Grid) -> tuple[Tensor, Tensor]:
+    """Lower and upper bounds of x (p, nt, ny, nx) on `grid`; they broadcast to that shape."""
+    coordinates = job.coordinates
+    lower, upper = (bound.to(job.like).reshape(-1, 1, 1, 1) for bound in coordinates.bounds())
+    if job.custom is None and not job.sees_azimuth:
+        lower[2] = upper[2] = 0
+        if coordinates.cartesian:
+            lower[1] = _LEAST_TRANSVERSE / coordinates.unknowns[1].scale
+    for name, value in job.settings.model.fixed.items():
+        k = coordinates.names.index(name)
+        x = coordinates.unknowns[k].encode(_fixed_map(job, name, value, grid))
+        if not x.isfinite().all() or (name == "doppler_width" and (x <= 0).any()):
+            raise InputError(f"model.fixed.{name} holds an impossible value. Give finite ones.")
+        if x.numel() > 1:
+            lower, upper = (b.expand(-1, job.frames, *grid.shape).clone() for b in (lower, upper))
+        lower[k] = upper[k] = x
+    return lower, upper
+
+
+def encode_model(job: Job, model: Atmosphere, grid: Grid, setting: str) -> Tensor:
+    """`model` as unknowns (p, nt, ny, nx) on `grid`. NaN stays NaN, and its edge repeats."""
+    parameters = job.coordinates.parameters
+    missing = [p.name for p in parameters[: None if job.custom else 9] if p.name not in model.maps]
+    if missing:
+        raise InputError(f"{setting}: the model lacks {', '.join(missing)}. Give a whole model.")
+    shape = model[parameters[0].name].shape
+    maps = [model.maps.get(p.name, np.full(shape, p.start)) for p in parameters]
+    # Angles cannot be interpolated, so the field travels in Cartesian form.
+    carrier = Coordinates(parameters, job.coordinates.physical_names[:3] == FIELD)
+    x = _moved(job, carrier.encode(job.tensor(np.stack(maps))), model, grid, setting)
+    return x if carrier == job.coordinates else job.coordinates.encode(carrier.decode(x))
+
+
+def _fixed_map(job: Job, name: str, value: object, grid: Grid) -> Tensor:
+    setting = f"model.fixed.{name}"
+    if not isinstance(value, Atmosphere):
+        try:
+            array = np.asarray(value, np.float64)
+        except (TypeError, ValueError):
+            raise InputError(f"{setting} is {value!r}. Give a number or a map.") from None
+        if array.ndim == 0:
+            return job.tensor(array)
+        whole = job.observation.finest.grid.refined(job.settings.model.oversample)
+        if array.shape != whole.shape:
+            raise InputError(f"{setting} has shape {array.shape}. Give it as {whole.shape}.")
+        value = Atmosphere({name: array}, whole)
+    if name not in value.maps:
+        raise InputError(f"{setting}: the model has no map of {name}. Give one that has.")
+    values = job.tensor(value[name])
+    if name != "azimuth":
+        return _moved(job, values[None], value, grid, setting)[0]
+    turn = 2 * values.deg2rad()
+    cos, sin = _moved(job, torch.stack([turn.cos(), turn.sin()]), value, grid, setting)
+    return torch.atan2(sin, cos).rad2deg() / 2
+
+
+def _moved(job: Job, maps: Tensor, model: Atmosphere, grid: Grid, setting: str) -> Tensor:
+    """(k, [nt,] ny, nx) on the model's grid and times -> (k, nt, my, mx) on the job's."""
+    source = model.grid
+    whole = job.observation.finest.grid.refined(job.settings.model.oversample)
+    if source == Grid(whole.shape):  # a bare array of the right shape has no geometry of its own
+        source = whole
+    if not covered(source, whole).any():
+        raise InputError(f"{setting}: the model lies outside the field. Check its `offset`.")
+    values = maps.reshape(len(maps), -1, *source.shape).movedim(0, -1).cpu().numpy()
+    if model.time is not None and len(model.time) > 1:
+        if job.time is None:
+            raise InputError(f"{setting} is a time series, and the data are not. Give one frame.")
+        values = retime(values, model.time, job.time)
+    moved = job.tensor(interpolate(values, source, grid)).movedim(-1, 0)
+    return moved.expand(-1, job.frames, -1, -1).contiguous()

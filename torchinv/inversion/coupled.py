@@ -1,0 +1,227 @@
+"""The spatially coupled inversion, from the first guess to the result."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchinv.data import Callback, InputError, PixelStatus, Progress, Result, Window
+from torchinv.inversion import outcome
+from torchinv.inversion.job import Job
+from torchinv.inversion.layout import lay_out
+from torchinv.inversion.problem import CoupledLinearization, CoupledProblem, Misfit
+from torchinv.inversion.schedule import Schedule, E
+from torchinv.inversion.start import starting_point
+from torchinv.inversion.strip import Strip
+from torchinv.inversion.term import WindowTerm
+from torchinv.inversion.uncertainty import coupled_errors
+from torchinv.optim import ConjugateGradient, LevenbergMarquardt, State, Status, small_matrices
+from torchinv.physics.kernel import warm_up
+
+#: About how many Jacobians of each pixel a run takes.
+_TYPICAL_STEPS = 20
+
+
+@dataclass(frozen=True)
+class Cursor:
+    """Where a run stands between two steps; with the job, it is all that is needed to go on.
+
+    Attributes:
+        x: (p, nt, ny, nx) unknowns on the owned rows of the solved grid.
+        weights: (len(roughness), p).
+        damping: None before the first step.
+        stage_steps: taken in this stage.
+        steps, cg_iterations: in all stages.
+    """
+
+    x: Tensor
+    weights: Tensor
+    damping: float | None = None
+    stage: int = 0
+    stage_steps: int = 0
+    steps: int = 0
+    cg_iterations: int = 0
+    status: Status = Status.RUNNING
+
+
+class CoupledFit:
+    """Runs the stages of a `CoupledProblem`: `start`, `step` until a status is reached, `result`."""
+
+    def __init__(self, problem: CoupledProblem, callbacks: Sequence[Callback] = ()) -> None:
+        self.problem, self.job, self.callbacks = problem, problem.job, callbacks
+        self.schedule, settings = Schedule(self.job), self.job.settings
+        self.began, self.seconds = time.perf_counter(), Counter[str]()
+        if not problem.count:
+            raise InputError("`stokes`: no observed point lies within the model grid. Check it.")
+        work = self.job.frames * problem.strip.whole.size * min(_TYPICAL_STEPS, settings.solver.max_steps + 1)
+        with self._timed("compile"):
+            self.compiled = warm_up([t.model.kernel for t in problem.terms], work, settings.compile)
+        self.solver = LevenbergMarquardt(
+            ConjugateGradient(settings.solver.cg_iterations, tolerance=E("CGTOL",0.1)), min_damping=E("MINDAMP",1.0)
+        )
+        self.point: Misfit | None = None
+        self.model: CoupledLinearization | None = None
+
+    @classmethod
+    def of(cls, job: Job, callbacks: Sequence[Callback] = (), penalties: Sequence[Callable[[Tensor], Tensor]] = ()) -> "CoupledFit":
+        """The whole of `job` in one process."""
+        layout = lay_out(job)
+        return cls(CoupledProblem(job, layout, Strip(layout.solved), penalties), callbacks)
+
+    def run(self, init: Any = None) -> Result:
+        """Fit from `init`; see `starting_point`."""
+        cursor = self.start(init)
+        while cursor.status is Status.RUNNING:
+            cursor = self.step(cursor)
+        return self.result(cursor)
+
+    def start(self, init: Any = None) -> Cursor:
+        """The cursor before the first step."""
+        problem = self.problem
+        x = starting_point(self.job, init, problem.strip.grid)
+        x = problem.advance(x, torch.zeros_like(x))
+        chi2 = sum(self._at(Cursor(x, problem.weights)).squares) / problem.count
+        if not np.isfinite(chi2):
+            raise InputError("the starting model gives no finite spectra. Check `init` and model.fixed.")
+        status = Status.RUNNING if self.job.settings.solver.max_steps else Status.STEP_LIMIT
+        return Cursor(x, self.schedule.first_weights(0, chi2), status=status)
+
+    def step(self, cursor: Cursor) -> Cursor:
+        """Choose the weights, take one LM step, and pass to the next stage if this one is done."""
+        problem, point = self.problem, self._at(cursor)
+        self.model = None  # its memory is needed for the next one
+        with self._timed("jacobian"):
+            self.model = model = problem.linearize(point)
+        with self._timed("weights"):
+            problem.weights, settled = self.schedule.weights(cursor.stage, model, point)
+            model.reweigh()
+        damping = cursor.damping or self._first_damping(model)
+        solver = replace(
+            self.solver,
+            max_steps=self.job.settings.solver.max_steps,
+            tolerance=self.schedule.tolerance(cursor.stage),
+        )
+        with self._timed("solve"):
+            state = State(problem.reweigh(point), damping, cursor.stage_steps)
+            state = solver.step(problem, state, model)
+        assert isinstance(state.point, Misfit)
+        self.point, status = state.point, state.status
+        if not settled and status is not Status.RUNNING:
+            status = Status.RUNNING if state.steps < solver.max_steps else Status.STEP_LIMIT
+        totals = cursor.steps + 1, cursor.cg_iterations + state.cg_iterations
+        cursor = Cursor(self.point.x, problem.weights, state.damping, cursor.stage, state.steps, *totals, status)
+        self._report(cursor, self.point, state.cg_iterations)
+        if status is not Status.RUNNING and cursor.stage + 1 < len(self.schedule.names):
+            return replace(cursor, stage=cursor.stage + 1, stage_steps=0, status=Status.RUNNING)
+        return cursor
+
+    def result(self, cursor: Cursor) -> Result:
+        """The maps, errors and fits at `cursor`, for a problem that one process holds."""
+        job, problem, x = self.job, self.problem, cursor.x
+        core, shape = (..., *problem.layout.core), (-1, job.frames, *job.grid.shape)
+        errors = self.errors(cursor)
+        self.model = self.point = None
+        windows = zip(job.observation.windows, problem.terms, strict=True)
+        solved = outcome.atmosphere(job, x, problem.layout.solved)
+        return outcome.result(
+            job,
+            {window.name: _fitted_spectra(window, term, x) for window, term in windows},
+            model=replace(solved.crop(*problem.layout.core), grid=job.grid),
+            solved=solved if solved.grid.shape != job.grid.shape else None,
+            uncertainty={} if errors is None else outcome.named_maps(job, errors.view(shape)),
+            pixel_status=outcome.as_maps(job, self.pixel_status(cursor)[core]),
+            status=cursor.status.value,
+            regularization=self.named_weights(cursor),
+            statistics=self.statistics(cursor),
+        )
+
+    def errors(self, cursor: Cursor) -> Tensor | None:
+        """See `coupled_errors`. The last step's Jacobian serves, since that step was small."""
+        if self.job.settings.uncertainty.method == "none":
+            return None
+        point = self._at(cursor)
+        with self._timed("uncertainty"):
+            model = self.model or self.problem.linearize(point)
+            return coupled_errors(model, cursor.x, sum(point.squares) / self.problem.count)
+
+    def pixel_status(self, cursor: Cursor) -> Tensor:
+        """(nt, ny, nx) of `PixelStatus` on the owned rows."""
+        problem, x = self.problem, cursor.x
+        resting = ((x <= problem.lower) | (x >= problem.upper)) & (problem.lower < problem.upper)
+        overall = PixelStatus.STEP_LIMIT if cursor.status is Status.STEP_LIMIT else PixelStatus.CONVERGED
+        status = torch.where(resting.any(0), PixelStatus.AT_BOUND, overall)
+        density = problem.modes.density.sum(0).view_as(status)
+        typical = problem.strip.sum(density.sum()) / (self.job.frames * problem.strip.whole.size)
+        return status.masked_fill(density <= 0.02 * typical, PixelStatus.NO_DATA).to(torch.uint8)
+
+    def named_weights(self, cursor: Cursor) -> dict[str, float]:
+        """The weights by unknown; those in time are prefixed with "time_"."""
+        rows = zip(("", "time_"), cursor.weights.tolist(), strict=False)
+        names = self.job.coordinates.names
+        return {prefix + name: w for prefix, row in rows for name, w in zip(names, row, strict=True)}
+
+    def statistics(self, cursor: Cursor) -> dict[str, float]:
+        """Counts and times of the run."""
+        return {
+            "steps": cursor.steps,
+            "cg_iterations": cursor.cg_iterations,
+            "jacobian_evaluations": cursor.steps * self.job.frames * self.problem.strip.whole.size,
+            "compiled": self.compiled,
+            "seconds": time.perf_counter() - self.began,
+            **{f"seconds_{part}": seconds for part, seconds in self.seconds.items()},
+        }
+
+    def _at(self, cursor: Cursor) -> Misfit:
+        self.problem.weights = cursor.weights
+        if self.point is None or self.point.x is not cursor.x:
+            self.point = self.problem.evaluate(cursor.x)
+        return self.point
+
+    def _first_damping(self, model: CoupledLinearization) -> float:
+        """A share of the mean curvature, so that the first step does not depend on the noise."""
+        problem = self.problem
+        diagonals = small_matrices.diagonal(model.information.movedim(0, 2))
+        total = problem.strip.sum((diagonals * problem.modes.density).sum())
+        return max(1.0, E("DAMP0",0.01) * float(total) / (len(diagonals) * self.job.frames * problem.strip.whole.size))
+
+    def _report(self, cursor: Cursor, point: Misfit, iterations: int) -> None:
+        problem, count = self.problem, self.problem.count
+        pairs = zip(problem.terms, point.squares, strict=True)
+        scalars = {f"chi2/{term.name}": square / max(term.count, 1) for term, square in pairs}
+        scalars["penalty"] = (point.merit - sum(point.squares)) / count
+        scalars |= {"damping": cursor.damping or 0.0, "cg_iterations": iterations}
+        scalars |= {f"regularization/{k}": v for k, v in self.named_weights(cursor).items()}
+        scalars |= {f"seconds/{part}": seconds for part, seconds in self.seconds.items()}
+        scalars["seconds/total"] = time.perf_counter() - self.began
+        progress = Progress(
+            self.schedule.names[cursor.stage],
+            cursor.steps,
+            sum(point.squares) / count,
+            scalars,
+            model=lambda: outcome.atmosphere(
+                self.job, problem.strip.gather(cursor.x)[..., *problem.layout.core], self.job.grid
+            ),
+        )
+        for callback in self.callbacks:
+            callback(progress)
+
+    @contextmanager
+    def _timed(self, part: str) -> Iterator[None]:
+        began = time.perf_counter()
+        yield
+        self.seconds[part] += time.perf_counter() - began  # type: ignore[assignment]
+
+
+def _fitted_spectra(window: Window, term: WindowTerm, x: Tensor) -> np.ndarray:
+    """A fresh synthesis in the observation's shape, NaN in the pixels that were left out."""
+    spectra = term.predict(x).permute(2, 3, 4, 0, 1).cpu().numpy()
+    spectra[:, ~term.kept] = np.nan
+    stokes = np.full((len(spectra), *window.stokes.shape[-4:]), np.nan, spectra.dtype)
+    stokes[:, *term.crop] = spectra
+    return stokes.reshape(window.stokes.shape)

@@ -1,0 +1,175 @@
+"""Terms of the merit that depend on the model alone."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchinv.inversion.job import Job
+from torchinv.inversion.strip import Strip
+from torchinv.optim.problem import AutogradLinearization, Linearization
+
+TIME, Y, X = -3, -2, -1
+
+
+class Roughness:
+    """sum over unknowns p of weight_p |L x_p|², where L takes differences along some axes.
+
+    With `robust`, a difference d costs 2 (sqrt(1 + weight d²) - 1) instead of weight d², which
+    grows only linearly across a sharp edge.
+
+    Args:
+        stencils: each is the axes to difference in turn, and a factor on the squares.
+    """
+
+    def __init__(
+        self,
+        job: Job,
+        strip: Strip,
+        stencils: Sequence[tuple[tuple[int, ...], Any]],
+        robust: bool = False,
+    ) -> None:
+        sizes = {TIME: job.frames, Y: strip.whole.shape[0], X: strip.whole.shape[1]}
+        self.stencils = [s for s in stencils if all(sizes[a] > s[0].count(a) for a in s[0])]
+        self.halos = [strip.following_halo(axes.count(Y)) for axes, _ in self.stencils]
+        self.robust = robust
+        unknowns = enumerate(job.coordinates.unknowns)
+        self.periods = {k: u.period / u.scale for k, u in unknowns if u.period}
+
+    @classmethod
+    def in_space(cls, job: Job, strip: Strip) -> "Roughness":
+        """The penalty that the settings choose. Oblong pixels keep it isotropic on the sky."""
+        kind, (dy, dx) = job.settings.regularization.kind, job.grid.pixel_scale
+        if kind == "curvature":
+            return cls(job, strip, [((Y, Y), (dx / dy) ** 2), ((X, X), (dy / dx) ** 2), ((Y, X), 2.0)])
+        return cls(job, strip, [((Y,), dx / dy), ((X,), dy / dx)], robust=kind == "edge")
+
+    @classmethod
+    def in_time(cls, job: Job, strip: Strip) -> "Roughness":
+        """Differences between frames, which count less across a gap."""
+        assert job.time is not None
+        steps = np.diff(job.time)
+        return cls(job, strip, [((TIME,), job.tensor(np.median(steps) / steps)[:, None, None])])
+
+    def squares(self, x: Tensor, weight: Tensor, where: Tensor | None = None) -> Tensor:
+        """(p,) the penalty of each unknown over its weight, in the owned pixels or `where`."""
+        total = x.new_zeros(len(x), dtype=torch.float64)
+        for (_, factor), d in zip(self.stencils, self.differences(x, wrap=True), strict=True):
+            square = d.square() * factor
+            if self.robust:
+                square = 2 * square / (1 + (1 + _column(weight, x) * square).sqrt())
+            if where is not None:
+                square *= where[: d.shape[TIME], : d.shape[Y], : d.shape[X]]
+            total += square.sum((1, 2, 3), dtype=torch.float64)
+        return total
+
+    def linearize(self, x: Tensor, weight: Tensor) -> "LinearRoughness":
+        """The quadratic that touches the penalty at x, and bounds it from above."""
+        differences = self.differences(x, wrap=True)
+        gains = [_column(weight, x) * factor for _, factor in self.stencils]
+        if self.robust:
+            gains = [g * (1 + g * d.square()).rsqrt() for g, d in zip(gains, differences, strict=True)]
+        return LinearRoughness(self, gains, differences, x)
+
+    def symbol(self, ft: np.ndarray, fy: np.ndarray, fx: np.ndarray) -> np.ndarray:
+        """The eigenvalues of LᵀL for waves of these frequencies, in cycles per sample."""
+        gain = {axis: 4 * np.sin(np.pi * f) ** 2 for axis, f in ((TIME, ft), (Y, fy), (X, fx))}
+        total = np.zeros(np.broadcast_shapes(*map(np.shape, gain.values())))
+        for axes, factor in self.stencils:
+            mean = float(factor.mean()) if isinstance(factor, Tensor) else factor
+            total += mean * np.prod(np.broadcast_arrays(*(gain[axis] for axis in axes)), axis=0)
+        return total
+
+    def differences(self, x: Tensor, wrap: bool = False) -> list[Tensor]:
+        """L x, one tensor for each stencil. With `wrap`, angles differ by the shorter way."""
+        result = []
+        for (axes, _), halo in zip(self.stencils, self.halos, strict=True):
+            d = halo.extend(x).diff(dim=axes[0])
+            for k, period in self.periods.items() if wrap else ():
+                d[k] -= period * (d[k] / period).round()
+            result.append(d.diff(dim=axes[1]) if len(axes) > 1 else d)
+        return result
+
+    def add_adjoint(self, differences: Sequence[Tensor], total: Tensor) -> Tensor:
+        """Add Lᵀ `differences` to `total`."""
+        for (axes, _), halo, d in zip(self.stencils, self.halos, differences, strict=True):
+            for axis in axes:
+                d = -pad(d, (0, 0) * (-1 - axis) + (1, 1)).diff(dim=axis)
+            total += halo.fold(d)
+        return total
+
+
+class LinearRoughness(Linearization):
+    """Lᵀ diag(gains) L."""
+
+    def __init__(
+        self, roughness: Roughness, gains: list[Tensor], differences: list[Tensor], x: Tensor
+    ) -> None:
+        self.roughness, self.gains = roughness, gains
+        self.gradient = self._spread(differences, x)
+
+    def normal(self, v: Tensor) -> Tensor:
+        return self._spread(self.roughness.differences(v), v)
+
+    def _spread(self, differences: list[Tensor], like: Tensor) -> Tensor:
+        weighted = [d * gain for d, gain in zip(differences, self.gains, strict=True)]
+        return self.roughness.add_adjoint(weighted, torch.zeros_like(like))
+
+
+class Penalty(Protocol):
+    """A fixed term |residual(x)|² of the merit."""
+
+    def residual(self, x: Tensor) -> Tensor:
+        """Of any shape, for the unknowns x (p, nt, ny, nx)."""
+
+    def linearize(self, x: Tensor) -> tuple[Linearization, Tensor]:
+        """Its Gauss-Newton model, and the typical diagonal (p,) of that."""
+
+
+class Pull:
+    """weight |x - target|², wherever the target is finite."""
+
+    def __init__(self, job: Job, target: Tensor, weight: float) -> None:
+        self.target, self.weight = target.nan_to_num(), weight
+        self.root = target.isfinite().to(target.dtype) * weight**0.5
+        periods = [(u.period or torch.inf) / u.scale for u in job.coordinates.unknowns]
+        self.period = _column(job.tensor(periods).clamp(max=1e30), target)
+
+    def residual(self, x: Tensor) -> Tensor:
+        distance = x - self.target
+        return self.root * (distance - self.period * (distance / self.period).round())
+
+    def linearize(self, x: Tensor) -> tuple[Linearization, Tensor]:
+        return _Diagonal(self.root * self.residual(x), self.root.square()), x.new_full((len(x),), self.weight)
+
+
+class _Diagonal(Linearization):
+    def __init__(self, gradient: Tensor, diagonal: Tensor) -> None:
+        self.gradient, self.diagonal = gradient, diagonal
+
+    def normal(self, v: Tensor) -> Tensor:
+        return self.diagonal * v
+
+
+class UserPenalty:
+    """A user's differentiable residual of the physical maps ([nt,] ny, nx, p) of the solved area."""
+
+    def __init__(self, job: Job, function: Callable[[Tensor], Tensor]) -> None:
+        self.job, self.function = job, function
+
+    def residual(self, x: Tensor) -> Tensor:
+        maps = self.job.coordinates.decode(x).movedim(0, -1)
+        return self.function(maps[0] if self.job.time is None else maps)
+
+    def linearize(self, x: Tensor) -> tuple[Linearization, Tensor]:
+        model = AutogradLinearization(self.residual, x)
+        noise = torch.randn(x.shape, generator=torch.Generator("cpu").manual_seed(0), device="cpu")
+        probe = noise.sign().to(x)
+        return model, (probe * model.normal(probe)).mean((1, 2, 3)).clamp(min=0)
+
+
+def _column(values: Tensor, like: Tensor) -> Tensor:
+    return values.to(like).reshape(-1, 1, 1, 1)

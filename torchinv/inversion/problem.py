@@ -1,0 +1,168 @@
+"""The coupled inversion as a least-squares problem."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchinv.inversion.compression import spectral_basis
+from torchinv.inversion.constraints import bounds, encode_model
+from torchinv.inversion.job import Job
+from torchinv.inversion.layout import Layout
+from torchinv.inversion.modes import Modes
+from torchinv.inversion.penalties import Penalty, Pull, Roughness, UserPenalty
+from torchinv.inversion.preconditioner import Bands
+from torchinv.inversion.strip import Strip
+from torchinv.inversion.term import Linearized, WindowTerm
+from torchinv.optim import Linearization, Point, Problem
+from torchinv.optim.conjugate_gradient import Map, dot
+
+#: About this many pixels stand for the field when a basis or a weight is chosen.
+_SAMPLE = 400
+#: The most that one scaled unknown changes in one step.
+MAX_MOVE = 1.0
+
+
+@dataclass(frozen=True)
+class Misfit(Point):
+    """A point with each window's weighted `residuals` and their sums of `squares`."""
+
+    residuals: list[Tensor] = field(default_factory=list)
+    squares: list[float] = field(default_factory=list)
+
+
+class CoupledProblem(Problem):
+    """merit(x) = sum over windows of |weight (D S(x) - data)|² + penalties(x).
+
+    The unknowns are (p, nt, ny, nx), on the rows of the solved grid that `strip` owns.
+
+    Attributes:
+        weights: (len(roughness), p) in float64; the caller sets them.
+        sample: flat indices of the owned pixels that stand for the job's grid.
+    """
+
+    lower: Tensor
+    upper: Tensor
+
+    def __init__(
+        self,
+        job: Job,
+        layout: Layout,
+        strip: Strip,
+        penalties: Sequence[Callable[[Tensor], Tensor]] = (),
+    ) -> None:
+        self.job, self.layout, self.strip = job, layout, strip
+        self.terms = [WindowTerm(job, w, layout, strip) for w in job.observation.windows]
+        self.lower, self.upper = bounds(job, strip.grid)
+        self.roughness = [Roughness.in_space(job, strip)]
+        if job.frames > 1:
+            self.roughness.append(Roughness.in_time(job, strip))
+        self.penalties: list[Penalty] = [UserPenalty(job, function) for function in penalties]
+        if (settings := job.settings.regularization).prior is not None:
+            target = encode_model(job, settings.prior, strip.grid, "regularization.prior")
+            self.penalties.append(Pull(job, target, settings.prior_weight))
+        self.weights = job.like.new_zeros(len(self.roughness), len(self.lower), dtype=torch.float64)
+        self.bands = Bands(self.terms, self.roughness, strip, job.like)
+        self.modes = Modes(self.terms, self.roughness, strip, job.like)
+        self.core = self._core()
+        self.sample = self._sample()
+
+    @property
+    def count(self) -> int:
+        """The number of data points."""
+        return sum(term.count for term in self.terms)
+
+    def evaluate(self, x: Tensor) -> Misfit:
+        residuals = [term.residual(term.predict(x)) for term in self.terms]
+        squares = self.strip.sum(torch.stack([_sum_of_squares(r) for r in residuals]))
+        return self.reweigh(Misfit(x, 0.0, residuals, squares.tolist()))
+
+    def reweigh(self, point: Misfit) -> Misfit:
+        """`point` with its merit under the present weights."""
+        pairs = zip(self.roughness, self.weights, strict=True)
+        parts = [roughness.squares(point.x, weight) @ weight for roughness, weight in pairs]
+        parts += [p.residual(point.x).detach().double().square().sum() for p in self.penalties]
+        return replace(point, merit=sum(point.squares) + float(self.strip.sum(torch.stack(parts).sum())))
+
+    def linearize(self, point: Point) -> "CoupledLinearization":
+        assert isinstance(point, Misfit)
+        pairs = zip(self.terms, point.residuals, strict=True)
+        windows = [self._linearize_window(term, point.x, residual) for term, residual in pairs]
+        return CoupledLinearization(self, point.x, windows)
+
+    def inner(self, a: Tensor, b: Tensor) -> Tensor:
+        return self.strip.sum(dot(a, b))
+
+    def advance(self, x: Tensor, step: Tensor) -> Tensor:
+        # A few wild pixels should not make the whole field take a shorter step.
+        return super().advance(x, step * (MAX_MOVE / step.abs().amax(0)).clamp(max=1))
+
+    def _linearize_window(self, term: WindowTerm, x: Tensor, residual: Tensor) -> Linearized:
+        if loss := self.job.settings.solver.compression:
+            prior = self.weights.sum(0) + 1
+            basis = spectral_basis(term, x.flatten(1), self.sample, prior, loss)
+            return term.linearize(x, residual, basis)
+        window = term.linearize(x, residual, [row.sqrt().diag() for row in term.spectrum])
+        spectrum = term.spectrum.reshape(-1, 1, 1, 1).clamp(min=1e-30)
+        return replace(window, weight=term.exact_weights() / spectrum)
+
+    def _core(self) -> Tensor:
+        """(nt, ny, nx) which owned pixels belong to the job's grid."""
+        inside = np.zeros((self.job.frames, *self.strip.whole.shape), bool)
+        inside[:, *self.layout.core] = True
+        return self.job.tensor(inside[:, self.strip.rows]) > 0
+
+    def _sample(self) -> Tensor:
+        """A lattice that does not depend on how the rows are shared out."""
+        shape = (self.job.frames, *self.strip.whole.shape)
+        order = np.arange(self.job.frames * self.job.grid.size)
+        chosen = np.zeros(len(order), bool)
+        steps = np.arange(min(_SAMPLE, len(order)))
+        golden = (steps * 0.6180339887 % 1 + steps) / len(steps)
+        chosen[(golden * len(order)).astype(int)] = True
+        mask = np.zeros(shape, bool)
+        mask[:, *self.layout.core] = chosen.reshape(-1, *self.job.grid.shape)
+        return self.job.tensor(mask[:, self.strip.rows]).flatten().nonzero()[:, 0]
+
+
+class CoupledLinearization(Linearization):
+    """sum over windows of Jᵀ Dᵀ W D J, plus the penalties' Lᵀ L. It is applied, never formed.
+
+    Attributes:
+        information: (g, p, p, n) each pixel's JᵀJ, for the g weight maps of all windows.
+        diagonal: (p,) typical curvature of the penalties other than roughness.
+    """
+
+    def __init__(self, problem: CoupledProblem, x: Tensor, windows: list[Linearized]) -> None:
+        self.problem, self.x, self.windows = problem, x, windows
+        self.information = torch.cat([window.information for window in windows])
+        self.fixed_penalties = [penalty.linearize(x) for penalty in problem.penalties]
+        self.diagonal = sum((d for _, d in self.fixed_penalties), x.new_zeros(len(x)))
+        self.reweigh()
+
+    def reweigh(self) -> None:
+        """Take up the problem's present weights."""
+        pairs = zip(self.problem.roughness, self.problem.weights, strict=True)
+        self.roughness = [roughness.linearize(self.x, weight) for roughness, weight in pairs]
+        self.penalties = [*self.roughness, *(model for model, _ in self.fixed_penalties)]
+        self.gradient = torch.stack([part.gradient for part in (*self.windows, *self.penalties)]).sum(0)
+
+    def normal(self, v: Tensor) -> Tensor:
+        total = self.penalties[0].normal(v)
+        for penalty in self.penalties[1:]:
+            total += penalty.normal(v)
+        for window in self.windows:
+            window.add_normal(v, total)
+        return total
+
+    def preconditioner(self, damping: float, free: Tensor) -> Map:
+        diagonal = (self.diagonal + damping)[:, None]
+        problem = self.problem
+        return problem.bands.inverse(self.information, problem.weights, diagonal, free.flatten(1))
+
+
+def _sum_of_squares(planes: Tensor) -> Tensor:
+    """Rows are summed in the working precision, and their sums in float64."""
+    return torch.linalg.vector_norm(planes, dim=-1).double().square().sum()

@@ -1,0 +1,195 @@
+"""One window's part of the merit: sum of (weight (D S(x) - data))²."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchinv.data import Window
+from torchinv.inversion.forward import WindowModel
+from torchinv.inversion.job import Job
+from torchinv.inversion.layout import Layout
+from torchinv.inversion.pixels import kernel_inputs
+from torchinv.inversion.regrid import frames
+from torchinv.inversion.strip import Strip
+from torchinv.inversion.view import View
+from torchinv.physics.spectral import lagrange_weights
+
+#: Pixels times planes that go through an operator together.
+_BLOCK = {"cpu": 500_000, "cuda": 200_000_000}
+
+
+class WindowTerm:
+    """Spectra are held as planes: (ns, nw, nt, ny, nx), so that D acts on whole images.
+
+    Attributes:
+        crop: the rows and columns of the window that this process fits.
+        kept: (my, mx) which pixels of that crop.
+        data: planes, NaN where not observed or not kept.
+        weight: broadcasts to `data`.
+        count: the number of points that carry weight.
+        spectrum, maps: weight² is taken for spectrum (ns, nw) times maps (ns, mt, my, mx)
+            inside CG. That is exact for most data.
+    """
+
+    def __init__(self, job: Job, window: Window, layout: Layout, strip: Strip) -> None:
+        self.job, self.strip, self.name = job, strip, window.name
+        self.model: WindowModel = job.model(window, shift_after_blur=True)
+        self.inputs = kernel_inputs(job, window, strip.grid, None)
+        self.crop, self.kept = layout.pixels_of(window, strip.rows)
+        self.window = part = window.crop(*self.crop)
+        self.view = View(job, part, strip)
+        self.data = _as_planes(job.tensor(frames(part, part.stokes, 2)))
+        self.data.masked_fill_(~self.data.isfinite() | (job.tensor(self.kept) == 0), torch.nan)
+        weight = job.weights(part)
+        self.weight = _as_planes(job.tensor(weight.reshape((1,) * (5 - weight.ndim) + weight.shape)))
+        self.count, self.spectrum, self.maps = self._factor_weights()
+        self.shares = None
+        if self.model.nodes is not None and part.wavelength_shift is not None:
+            shift = frames(part, part.wavelength_shift, 0)
+            self.shares = job.tensor(lagrange_weights(self.model.nodes, shift))
+
+    def predict(self, x: Tensor) -> Tensor:
+        """What the window would see of the unknowns x (p, nt, ny, nx), as planes."""
+        model, ns = self.model, len(self.data)
+        response = model.response if self.shares is None else None
+        size = model.size if model.shifted is None else model.shifted.shape[-1]
+        planes = x.new_empty(ns, size, x[0].numel())
+        for run, block in model.chunks(x.flatten(1), self.inputs):
+            block = block.permute(1, 2, 0)
+            planes[..., run] = block[:, :size] if response is None else response @ block
+        planes = planes.view(-1, *x.shape[1:])
+        seen = x.new_empty(len(planes), *self.data.shape[2:])
+        for some in self.blocks(len(planes)):
+            seen[some] = self.view(planes[some])
+        return self._shift(seen.unflatten(0, (ns, size)))
+
+    def residual(self, predicted: Tensor) -> Tensor:
+        """weight (predicted - data), in place, and 0 where there are no data."""
+        overflowed = predicted.sum() * 0  # NaN, which must not pass for a gap in the data
+        residual = predicted.sub_(self.data).mul_(self.weight).nan_to_num_(0)
+        residual.view(-1)[0] += overflowed
+        return residual
+
+    def pull_back(self, residual: Tensor) -> Tensor:
+        """Dᵀ weight residual, as (ns, nw, n), or on the internal samples where they are shifted."""
+        weighted = self._unshift(residual * self.weight).flatten(0, 1)
+        planes = residual.new_empty(len(weighted), self.job.frames, *self.strip.grid.shape)
+        for some in self.blocks(len(planes)):
+            planes[some] = self.view.adjoint(weighted[some])
+        return planes.view(len(residual), -1, planes[0].numel())
+
+    def linearize(self, x: Tensor, residual: Tensor, basis: list[Tensor]) -> "Linearized":
+        """One pass over the Jacobian, for the exact gradient and its projection on `basis`.
+
+        Args:
+            basis: for each Stokes parameter, (k, nw) rows that include the spectral weights.
+        """
+        model, pulled, flat = self.model, self.pull_back(residual), x.flatten(1)
+        response = model.response
+        if response is None:
+            response = torch.eye(model.size, model.kernel.samples, dtype=x.dtype, device=x.device)
+        rows = [vectors @ response for vectors in basis]
+        ends = np.cumsum([0, *map(len, rows)])
+        gradient, jacobian = torch.empty_like(flat), x.new_empty(len(x), ends[-1], flat.shape[1])
+        information = x.new_empty(len(self.maps), len(x), *flat.shape)
+        for run, block in model.chunks(flat, self.inputs, jacobian=True):
+            back = pulled[..., run].permute(2, 0, 1)
+            back = back @ response if self.shares is None else back
+            gradient[:, run] = (back.flatten(1)[:, None] @ block.flatten(2).mT)[:, 0, 1:].T
+            projected = [block[:, :, s] @ vectors.T for s, vectors in enumerate(rows)]
+            joined = torch.cat(projected, -1)[:, 1:]
+            jacobian[..., run] = joined.permute(1, 2, 0)
+            for k, part in enumerate([joined] if len(self.maps) == 1 else joined.tensor_split(ends[1:-1].tolist(), -1)):
+                information[k, ..., run] = (part @ part.mT).permute(1, 2, 0)
+        maps = self.maps.expand(len(rows), -1, -1, -1)
+        weight = torch.cat([maps[s].expand(len(r), -1, -1, -1) for s, r in enumerate(rows)]) if len(self.maps) > 1 else self.maps.expand(ends[-1], -1, -1, -1)
+        return Linearized(self, gradient.view_as(x), jacobian, weight, information)
+
+    def blocks(self, count: int) -> Iterator[slice]:
+        """Runs of planes that fit the cache; the same on every process."""
+        pixels = self.job.frames * self.strip.whole.size
+        size = max(4, _BLOCK.get(self.data.device.type, _BLOCK["cuda"]) // pixels)
+        size = math.ceil(count / math.ceil(count / size)) if count else 1
+        return (slice(start, start + size) for start in range(0, count, size))
+
+    def exact_weights(self) -> Tensor:
+        """weight² as (ns nw, mt, my, mx), with 0 where there are no data."""
+        return (self.weight.square() * self.data.isfinite()).flatten(0, 1)
+
+    def _factor_weights(self) -> tuple[int, Tensor, Tensor]:
+        count, totals, seen, pixels = self.data.new_zeros((), dtype=torch.long), [], [], []
+        for data, weight in zip(self.data, self.weight, strict=True):
+            square = weight.square() * data.isfinite()
+            used = square > 0
+            sums = self.strip.sum(torch.stack([square.sum((1, 2, 3)), used.sum((1, 2, 3))]))
+            spectrum = sums[0] / sums[1].clamp(min=1)
+            relative = square.div_(spectrum.clamp(min=1e-30)[:, None, None, None])
+            # Weighted by itself, the mean stays 1 in a pixel that lacks some wavelengths.
+            pixels.append((relative.square().sum(0) / relative.sum(0)).nan_to_num_(0))
+            count += used.sum()
+            totals.append(spectrum)
+        maps = torch.stack(pixels)
+        differ = self.strip.sum(((maps - maps[0]).abs() > 0.05 * maps[0]).sum())
+        return int(self.strip.sum(count)), torch.stack(totals), maps if differ else maps[:1]
+
+    def _shift(self, planes: Tensor) -> Tensor:
+        """Each pixel's own wavelengths, from the internal ones."""
+        if self.shares is None or self.model.shifted is None:
+            return planes
+        pairs = zip(self.model.shifted, self.shares.flatten(1), strict=True)
+        total = sum((response @ planes.flatten(2)) * share for response, share in pairs)
+        return total.view_as(self.data)  # type: ignore[union-attr]
+
+    def _unshift(self, planes: Tensor) -> Tensor:
+        """The adjoint of `_shift`."""
+        if self.shares is None or self.model.shifted is None:
+            return planes
+        pairs = zip(self.model.shifted, self.shares.flatten(1), strict=True)
+        total = sum(response.T @ (planes.flatten(2) * share) for response, share in pairs)
+        return total.unflatten(2, planes.shape[2:])  # type: ignore[union-attr]
+
+
+@dataclass
+class Linearized:
+    """A window's Jacobian at one point, on k spectral basis vectors.
+
+    Attributes:
+        gradient: (p, nt, ny, nx), exact.
+        jacobian: (p, k, n) of the undegraded spectra.
+        weight: (k, mt, my, mx) squared weights of the degraded planes.
+        information: (len(term.maps), p, p, n), each pixel's JᵀJ without the maps.
+    """
+
+    term: WindowTerm
+    gradient: Tensor
+    jacobian: Tensor
+    weight: Tensor
+    information: Tensor
+
+    def add_normal(self, v: Tensor, total: Tensor) -> None:
+        """Add Jᵀ Dᵀ W D J v to `total`."""
+        for some in self.term.blocks(len(self.weight)):
+            self.add_adjoint(self.apply(v, some).mul_(self.weight[some]), some, total)
+
+    def apply(self, v: Tensor, some: slice) -> Tensor:
+        """The planes `some` of D J v."""
+        columns, flat = self.jacobian[:, some], v.flatten(1)
+        planes = columns[0] * flat[0]
+        for column, row in zip(columns[1:], flat[1:], strict=True):
+            planes.addcmul_(column, row)
+        return self.term.view(planes.view(-1, *v.shape[1:]))
+
+    def add_adjoint(self, planes: Tensor, some: slice, total: Tensor) -> None:
+        """Add Jᵀ Dᵀ of the planes `some` to `total`."""
+        flat = total.view(len(total), -1)
+        spread = self.term.view.adjoint(planes).flatten(1)
+        for rows, plane in zip(self.jacobian[:, some].unbind(1), spread, strict=True):
+            flat.addcmul_(rows, plane)
+
+
+def _as_planes(spectra: Tensor) -> Tensor:
+    return spectra.permute(3, 4, 0, 1, 2).contiguous()

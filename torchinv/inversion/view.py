@@ -1,0 +1,57 @@
+"""How one window sees images on the solved grid."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchinv.data import Window
+from torchinv.inversion.job import Job
+from torchinv.inversion.layout import optics_of
+from torchinv.inversion.strip import Strip
+from torchinv.operators import Optics
+from torchinv.operators.convolution import periodic
+from torchinv.operators.retiming import Retiming
+
+
+class View:
+    """The linear map D from owned images (k, nt, ny, nx) to a window's (k, mt, my, mx).
+
+    Attributes:
+        kernel: the image of a point source on the model's pixels, footprint included.
+    """
+
+    def __init__(self, job: Job, window: Window, strip: Strip, smooth: bool = False) -> None:
+        self.optics, self.model = optics_of(job, window), strip.whole
+        self.kernel = self.optics.kernel(strip.whole)
+        self.halo = strip.periodic_halo(self.optics.reach(strip.whole, smooth))
+        edge = "wrap" if job.settings.model.edge == "margin" else "paper"
+        self.space = self.optics.operator(self.halo.grid, edge, smooth).to(job.like)
+        self.time: Retiming | None = None
+        if job.time is not None and window.time is not None:
+            if not np.array_equal(job.time, window.time):
+                self.time = Retiming(job.time, window.time, window.grid.shape).to(job.like)
+
+    def __call__(self, planes: Tensor) -> Tensor:
+        seen = self.space(self.halo.extend(planes))
+        return seen if self.time is None else self.time(seen)
+
+    def adjoint(self, planes: Tensor) -> Tensor:
+        """Dᵀ."""
+        planes = planes if self.time is None else self.time.adjoint(planes)
+        return self.halo.fold(self.space.adjoint(planes))
+
+    def density(self, weight: Tensor) -> Tensor:
+        """A map of weights on the window's pixels, spread over the model's without the PSF."""
+        weight = weight if self.time is None else self.time.adjoint(weight)
+        sampler: nn.Module = Optics(self.optics.grid).operator(self.halo.grid).to(weight)
+        return self.halo.fold(sampler.adjoint(weight)).clamp(min=0)  # type: ignore[operator]
+
+    def transfer(self, shape: tuple[int, int]) -> Tensor:
+        """The kernel's spectrum on the frequencies of `rfft2` for images of `shape`."""
+        return torch.from_numpy(np.fft.rfft2(periodic(self.kernel, shape)))
+
+    def resolved(self, fy: np.ndarray, fx: np.ndarray) -> np.ndarray:
+        """Which frequencies, in cycles per model pixel, the window's pixels sample unaliased."""
+        along = self.optics.frequencies(self.model, fy, fx)
+        steps = self.optics.grid.pixel_scale
+        return np.maximum(abs(along[0]) * steps[0], abs(along[1]) * steps[1]) <= 0.5 + 1e-9

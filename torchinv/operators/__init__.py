@@ -1,0 +1,27 @@
+"""Linear maps between pixel grids, with exact adjoints and sparse COO matrices."""
+
+from torchinv.operators.base import Chain, LinearOperator
+from torchinv.operators.convolution import Convolution
+from torchinv.operators.interpolation import Interpolation, rotation, shift
+from torchinv.operators.optics import Optics
+from torchinv.operators.psf import gaussian_psf, telescope_psf, with_halo
+from torchinv.operators.rebin import BlockMean, Rebin
+from torchinv.operators.retiming import Retiming
+from torchinv.operators.sparse import SparseOperator
+
+__all__ = [
+    "BlockMean",
+    "Chain",
+    "Convolution",
+    "Interpolation",
+    "LinearOperator",
+    "Optics",
+    "Rebin",
+    "Retiming",
+    "SparseOperator",
+    "gaussian_psf",
+    "rotation",
+    "shift",
+    "telescope_psf",
+    "with_halo",
+]

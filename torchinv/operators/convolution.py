@@ -1,0 +1,97 @@
+"""Blur by a point-spread function."""
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchinv.operators.base import LinearOperator, coo_matrix
+
+
+class Convolution(LinearOperator):
+    """y[i] = sum_k psf[k] x[i - k], with k counted from the PSF's centre at index n // 2.
+
+    A point source comes out as the PSF. It is applied by FFT, so its width costs little.
+
+    Args:
+        psf: any 2-D shape; it is used as given, without normalising.
+        shape: (ny, nx) of the images.
+        edge: what lies beyond the field. "zero": darkness. "wrap": the opposite side.
+            "paper": nothing; the off-centre weights inside the field are scaled up to keep each
+            row's sum (de la Cruz Rodríguez 2019), giving diag(c) Conv + diag(P00 (1 - c)).
+    """
+
+    transfer: Tensor
+    scale: Tensor | None
+    diagonal: Tensor | None
+
+    def __init__(self, psf: ArrayLike, shape: tuple[int, int], edge: str = "zero") -> None:
+        super().__init__(shape, shape)
+        if edge not in ("zero", "wrap", "paper"):
+            raise ValueError(f"edge is {edge!r}; use 'zero', 'wrap' or 'paper'")
+        self.psf, self.edge = np.asarray(psf, np.float64), edge
+        ny, nx = shape
+        if edge != "wrap":
+            ny, nx = fast_size(ny + len(self.psf) // 2), fast_size(nx + len(self.psf.T) // 2)
+        self.canvas = (ny, nx)
+        transfer = torch.from_numpy(np.fft.rfft2(periodic(self.psf, self.canvas)))
+        # Stored as real pairs: casting a module to float32 would drop an imaginary part.
+        self.register_buffer("transfer", torch.view_as_real(transfer), persistent=False)
+        scale, diagonal = self._edge_rule() if edge == "paper" else (None, None)
+        self.register_buffer("scale", scale, persistent=False)
+        self.register_buffer("diagonal", diagonal, persistent=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        y = self._filter(x, transposed=False)
+        if self.scale is None or self.diagonal is None:
+            return y
+        return self.scale.to(x.dtype) * y + self.diagonal.to(x.dtype) * x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        if self.scale is None or self.diagonal is None:
+            return self._filter(y, transposed=True)
+        blurred = self._filter(self.scale.to(y.dtype) * y, transposed=True)
+        return blurred + self.diagonal.to(y.dtype) * y
+
+    def matrix(self) -> Tensor:
+        (ny, nx), (height, width) = self.in_shape, self.psf.shape
+        i, j, k, m = np.ogrid[:ny, :nx, :height, :width]
+        y, x = i - (k - height // 2), j - (m - width // 2)
+        inside = (y >= 0) & (y < ny) & (x >= 0) & (x < nx)
+        values = self.psf * (inside | (self.edge == "wrap"))
+        if self.scale is not None:
+            scale = self.scale.cpu().numpy()[..., None, None]
+            values = values * np.where((y == i) & (x == j), 1, scale)
+        return coo_matrix(i * nx + j, y % ny * nx + x % nx, values, self.out_shape, self.in_shape)
+
+    def _filter(self, x: Tensor, transposed: bool) -> Tensor:
+        self._batch_shape(x, self.in_shape)
+        transfer = torch.view_as_complex(self.transfer.to(x.dtype))
+        spectrum = torch.fft.rfft2(x, s=self.canvas)
+        spectrum = spectrum * (transfer.conj() if transposed else transfer)
+        return torch.fft.irfft2(spectrum, s=self.canvas)[..., : x.shape[-2], : x.shape[-1]]
+
+    def _edge_rule(self) -> tuple[Tensor, Tensor]:
+        centre = self.psf[len(self.psf) // 2, len(self.psf.T) // 2]
+        inside = self._filter(self.transfer.new_ones(self.in_shape), transposed=False) - centre
+        alone = inside.abs() < 1e-12
+        scale = torch.where(alone, 1.0, (self.psf.sum() - centre) / inside)
+        return scale, centre * (1 - scale)
+
+
+def periodic(kernel: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """`kernel` wrapped onto `shape`, with its centre moved to index [0, 0]."""
+    rows, columns = ((np.arange(n) - n // 2) % m for n, m in zip(kernel.shape, shape, strict=True))
+    canvas = np.zeros(shape)
+    np.add.at(canvas, np.ix_(rows, columns), kernel)
+    return canvas
+
+
+def fast_size(n: int) -> int:
+    """The least size from `n` up that the FFT handles well: even, with no prime factor over 7."""
+    if n == 1:
+        return n
+    n = int(n + n % 2)
+    while 210**8 * 2**24 % n:
+        n += 2
+    return n

@@ -1,0 +1,127 @@
+"""A window's blur and pixel footprint, seen on the model's pixels."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchinv.data import Grid
+from torchinv.operators.base import LinearOperator
+from torchinv.operators.convolution import Convolution, periodic
+from torchinv.operators.interpolation import Interpolation, omoms_transfer
+from torchinv.operators.psf import centred
+from torchinv.operators.rebin import BlockMean, whole_blocks
+
+#: Pixels over which the ringing of a resampled kernel is tapered off.
+_TAIL = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Optics:
+    """How an instrument sees the sky: through `psf`, then averaged over the pixels of `grid`.
+
+    A model pixel holds the sky's average over its own area, and the sky is taken to have no
+    detail finer than the model's pixels.
+
+    Attributes:
+        psf: along the axes of `grid`, of any sum; None for no blur.
+        psf_pixel_scale: (dy, dx) in arcsec; None for that of `grid`.
+    """
+
+    grid: Grid
+    psf: np.ndarray | None = None
+    psf_pixel_scale: tuple[float, float] | None = None
+
+    def operator(self, model: Grid, edge: str = "wrap", smooth: bool = False) -> LinearOperator:
+        """The map from images on `model` to images on `grid`.
+
+        Where the pixels are whole blocks of the model's, it is PSF, then block mean. Otherwise
+        the footprint joins the PSF in one kernel, which is read off at the pixels' centres.
+
+        Args:
+            edge: see `Convolution`.
+            smooth: always take the second form, which varies smoothly with the geometry.
+        """
+        if whole_blocks(model, self.grid) and not smooth:
+            mean = BlockMean(model, self.grid)
+            if self.psf is None:
+                return mean
+            return mean @ Convolution(self.kernel(model, footprint=False), model.shape, edge)
+        # The edge rule rescales weights one by one, which a sharpened kernel would not survive.
+        kind = "bicubic" if edge == "paper" else "omoms"
+        kernel = self.kernel(model, sharpened=kind == "omoms")
+        return Interpolation(model, self.grid, kind) @ Convolution(kernel, model.shape, edge)
+
+    def kernel(self, model: Grid, footprint: bool = True, sharpened: bool = False) -> np.ndarray:
+        """The image of a point source on the pixels of `model`, with unit sum and odd sides.
+
+        Args:
+            footprint: include the averaging over the window's pixel.
+            sharpened: divide by `omoms_transfer`.
+        """
+        if self._psf_fits(model) and not footprint and not sharpened:
+            assert self.psf is not None
+            return centred(self.psf / self.psf.sum(), np.array(self.psf.shape) // 2)
+        radius = self._extent(model) + _TAIL
+        shape = tuple(2 * radius + 1)
+        fy, fx = np.fft.fftfreq(shape[0])[:, None], np.fft.fftfreq(shape[1])
+        transfer = self._psf_transfer(model, fy, fx)
+        if footprint:
+            (fv, fu), (dv, du) = self.frequencies(model, fy, fx), self.grid.pixel_scale
+            transfer = transfer * np.sinc(fv * dv) * np.sinc(fu * du) / np.sinc(fy) / np.sinc(fx)
+        if sharpened:
+            transfer = transfer / omoms_transfer(fy) / omoms_transfer(fx)
+        kernel = np.fft.fftshift(np.fft.ifft2(transfer).real) * np.outer(*map(_taper, radius))
+        return kernel / kernel.sum()
+
+    def reach(self, model: Grid, smooth: bool = False) -> int:
+        """How many rows of `model` from its centre a pixel of `operator` can see."""
+        exact = whole_blocks(model, self.grid) and (self.psf is None or self._psf_fits(model))
+        return int(self._extent(model)[0]) + (0 if exact and not smooth else _TAIL + 2)
+
+    def frequencies(
+        self, model: Grid, fy: np.ndarray, fx: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Cycles per model pixel as cycles per arcsec along the window's y and x axes."""
+        angle = math.radians(self.grid.rotation - model.rotation)
+        fy, fx = fy / model.pixel_scale[0], fx / model.pixel_scale[1]
+        cos, sin = math.cos(angle), math.sin(angle)
+        return fy * cos - fx * sin, fx * cos + fy * sin
+
+    def _psf_scale(self) -> tuple[float, float]:
+        return self.psf_pixel_scale or self.grid.pixel_scale
+
+    def _psf_fits(self, model: Grid) -> bool:
+        parallel = (self.grid.rotation - model.rotation) % 360 == 0
+        same_scale = np.allclose(self._psf_scale(), model.pixel_scale, rtol=1e-6, atol=0)
+        return self.psf is not None and parallel and same_scale
+
+    def _extent(self, model: Grid) -> np.ndarray:
+        """Model pixels (y, x) from the centre of PSF and footprint to their far corner."""
+        half = np.array(self.grid.pixel_scale) / 2
+        if self.psf is not None:
+            half += np.array(self.psf.shape) // 2 * np.array(self._psf_scale())
+        angle = math.radians(self.grid.rotation - model.rotation)
+        turned = abs(math.cos(angle)) * half + abs(math.sin(angle)) * half[::-1]
+        return np.ceil(turned / model.pixel_scale - 1e-6).astype(int)
+
+    def _psf_transfer(self, model: Grid, fy: np.ndarray, fx: np.ndarray) -> np.ndarray:
+        shape = (fy.size, fx.size)
+        if self.psf is None:
+            return np.ones(shape)
+        if self._psf_fits(model):
+            return np.fft.fft2(periodic(self.psf, shape))
+        from scipy.ndimage import map_coordinates
+
+        # Zero padding samples the PSF's spectrum densely enough to interpolate in it.
+        dense = np.maximum(4 * np.array(self.psf.shape), 256)
+        spectrum = np.fft.fft2(periodic(self.psf, tuple(dense)))
+        cycles = np.stack(self.frequencies(model, fy, fx), -1) * self._psf_scale()
+        values = map_coordinates(spectrum, np.moveaxis(cycles * dense, -1, 0), mode="grid-wrap")
+        return values * (np.abs(cycles) <= 0.5).all(-1)
+
+
+def _taper(radius: int) -> np.ndarray:
+    """1, falling to 0 over the outer half of the tail."""
+    beyond = np.abs(np.arange(-radius, radius + 1)) - (radius - _TAIL / 2)
+    return np.cos(np.pi / 2 * np.clip(beyond / (_TAIL / 2 + 1), 0, 1)) ** 2

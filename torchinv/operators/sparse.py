@@ -1,0 +1,72 @@
+"""An operator given by any sparse matrix."""
+
+import math
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchinv.operators.base import LinearOperator, Shape
+
+# PyTorch announces this once for every process; users can do nothing about it.
+warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+
+
+class SparseOperator(LinearOperator):
+    """y = A x for a `torch.sparse` COO matrix A of shape (prod(out_shape), prod(in_shape)).
+
+    A and its transpose are kept in CSR form, which multiplies fastest. The operator is
+    differentiable in x, also under `torch.func`.
+    """
+
+    rows: Tensor
+    columns: Tensor
+
+    def __init__(self, matrix: Tensor, in_shape: Shape, out_shape: Shape) -> None:
+        super().__init__(in_shape, out_shape)
+        expected = (math.prod(out_shape), math.prod(in_shape))
+        if tuple(matrix.shape) != expected:
+            raise ValueError(f"the matrix is {tuple(matrix.shape)}; these shapes need {expected}")
+        matrix = matrix.to_sparse_coo().coalesce()
+        self.register_buffer("rows", matrix.to_sparse_csr(), persistent=False)
+        self.register_buffer("columns", matrix.t().coalesce().to_sparse_csr(), persistent=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        batch = self._batch_shape(x, self.in_shape)
+        product = _Product.apply(x.reshape(*batch, -1), self, False)
+        return product.reshape(*batch, *self.out_shape)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        batch = self._batch_shape(y, self.out_shape)
+        product = _Product.apply(y.reshape(*batch, -1), self, True)
+        return product.reshape(*batch, *self.in_shape)
+
+    def matrix(self) -> Tensor:
+        return self.rows.to_sparse_coo().coalesce()
+
+
+class _Product(torch.autograd.Function):
+    """Hides the sparse tensor from `torch.func`, whose transforms cannot wrap it."""
+
+    @staticmethod
+    def forward(x: Tensor, operator: SparseOperator, transposed: bool) -> Tensor:
+        matrix = (operator.columns if transposed else operator.rows).to(x.dtype)
+        product = matrix @ x.reshape(-1, x.shape[-1]).T.contiguous()
+        return product.T.contiguous().reshape(*x.shape[:-1], -1)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _, ctx.operator, ctx.transposed = inputs
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Any:
+        return _Product.apply(gradient, ctx.operator, not ctx.transposed), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
+        return _Product.apply(tangent, ctx.operator, ctx.transposed)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, x: Tensor, *rest: Any) -> tuple[Tensor, int]:
+        return _Product.apply(x.movedim(in_dims[0], 0), *rest), 0

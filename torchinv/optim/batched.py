@@ -1,0 +1,108 @@
+"""Levenberg-Marquardt for many small independent problems, each with its own damping."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchinv.optim import small_matrices
+from torchinv.optim.problem import movable
+
+#: (x (p, m), which problems (m,)) -> the (p + 1, p + 1, m) Gram matrices of [r, J], that is
+#: [[rᵀr, rᵀJ], [Jᵀr, JᵀJ]].
+Gram = Callable[[Tensor, Tensor], Tensor]
+
+
+class BatchSolution(NamedTuple):
+    """The best `x` (p, n), its `gram` (p + 1, p + 1, n), and which problems `converged` (n,)."""
+
+    x: Tensor
+    gram: Tensor
+    converged: Tensor
+
+    @property
+    def merit(self) -> Tensor:
+        """(n,) sum r²; infinite where no finite value was ever found."""
+        return self.gram[0, 0].nan_to_num(torch.inf, torch.inf)
+
+
+@dataclass(frozen=True)
+class BatchedLevenbergMarquardt:
+    """Solves (JᵀJ + damping s I) step = -Jᵀr for each problem, with s the mean of diag JᵀJ.
+
+    A problem leaves the batch when a nearly undamped step is predicted to lower its merit by
+    less than `tolerance`, as a share, or when no step helps.
+
+    Attributes:
+        max_move: the largest change of one unknown in one step.
+    """
+
+    max_steps: int = 60
+    tolerance: float = 1e-3
+    initial_damping: float = 1e-2
+    min_damping: float = 1e-7
+    max_move: float = 1.0
+
+    def solve(
+        self, gram: Gram, x: Tensor, index: Tensor, lower: Tensor, upper: Tensor
+    ) -> BatchSolution:
+        """Fit the problems `index` (n,) from `x` (p, n), within bounds that broadcast to it."""
+        lower, upper = lower.expand_as(x), upper.expand_as(x)
+        x = x.clamp(lower, upper)
+        here = gram(x, index)
+        best = BatchSolution(x.clone(), here.clone(), torch.zeros_like(index, dtype=torch.bool))
+        slot = torch.arange(len(index), device=x.device)
+        damping = torch.full_like(x[0], self.initial_damping)
+        for _ in range(self.max_steps):
+            step, predicted = self._step(x, here, damping, lower, upper)
+            flat = predicted <= self.tolerance * here[0, 0]
+            done = (flat & (damping <= 100 * self.min_damping)) | (damping > 1e4)
+            going = ~done & here[0, 0].isfinite()
+            if not going.all():
+                _store(best, slot, x, here, ~going)
+                best.converged[slot[done]] = True
+                keep = going.nonzero()[:, 0]
+                slot, x, here, damping, step, predicted, flat, lower, upper = (
+                    _take(value, keep)
+                    for value in (slot, x, here, damping, step, predicted, flat, lower, upper)
+                )
+                if not len(slot):
+                    break
+            trial = (x + step).clamp(lower, upper)
+            there = gram(trial, index[slot])
+            ratio = (here[0, 0] - there[0, 0]) / predicted
+            better = there[0, 0] < here[0, 0]
+            x, here = torch.where(better, trial, x), torch.where(better, there, here)
+            factor = torch.where(ratio > 0.7, 0.1, torch.where(ratio > 0.25, 0.5, 2.0))
+            damping = (damping * torch.where(better, factor, 8.0)).clamp(min=self.min_damping)
+            # A tiny step that does not behave as predicted has met rounding or a curved valley.
+            damping = damping.masked_fill(flat & ~(ratio > 0.7), torch.inf)
+        _store(best, slot, x, here, torch.ones_like(slot, dtype=torch.bool))
+        return best
+
+    def _step(
+        self, x: Tensor, gram: Tensor, damping: Tensor, lower: Tensor, upper: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The step (p, m) and the decrease (m,) that the quadratic model predicts for it."""
+        free = movable(x, gram[0, 1:], lower, upper)
+        gradient, matrix = gram[0, 1:] * free, gram[1:, 1:].clone()
+        diagonal = small_matrices.diagonal(matrix)
+        shift = damping.clamp(max=1e6) * (diagonal * free).mean(0) + torch.finfo(x.dtype).tiny
+        diagonal += shift
+        step = small_matrices.solve(small_matrices.restrict_(matrix, free), -gradient)
+        step = step.nan_to_num(0, 0, 0)
+        slope, length = -(gradient * step).sum(0), step.square().sum(0)
+        share = (self.max_move / step.abs().amax(0)).clamp(max=1)
+        return share * step, share * (2 * slope - share * (slope - shift * length))
+
+
+def _take(value: Tensor, index: Tensor) -> Tensor:
+    return value.gather(-1, index.expand(*value.shape[:-1], -1))
+
+
+def _store(best: BatchSolution, slot: Tensor, x: Tensor, gram: Tensor, which: Tensor) -> None:
+    index = which.nonzero()[:, 0]
+    best.x[:, slot[index]] = _take(x, index)
+    best.gram[..., slot[index]] = _take(gram, index)

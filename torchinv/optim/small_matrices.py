@@ -1,0 +1,52 @@
+"""Many small symmetric positive definite systems at once.
+
+The batch is the last axis, so each step of the elimination is one vectorised operation. For
+9 x 9 matrices that is several times faster than a LAPACK call for each.
+"""
+
+import torch
+from torch import Tensor
+
+
+def solve(matrix: Tensor, b: Tensor) -> Tensor:
+    """A⁻¹ b for A (p, p, n) and b (p, n). A singular A gives non-finite values in its column."""
+    size = len(b)
+    work = torch.cat([matrix, b[:, None]], 1)
+    for k in range(size):
+        row = work[k, k + 1 :].div_(work[k, k])
+        work[k + 1 :, k + 1 :].addcmul_(work[k + 1 :, k, None], row, value=-1)
+    x = work[:, size]
+    for k in range(size - 1, 0, -1):
+        x[:k].addcmul_(work[:k, k], x[k], value=-1)
+    return x
+
+
+def invert_(matrix: Tensor) -> Tensor:
+    """Replace A (p, p, ...) by A⁻¹, with the symmetric sweep operator.
+
+    A pivot that rounding has driven to nothing is held at a small share of its first value,
+    so the result stays finite and definite.
+    """
+    size = len(matrix)
+    floors = [matrix[k, k] * (8 * torch.finfo(matrix.dtype).eps) for k in range(size)]
+    for k in range(size):
+        inverse = torch.maximum(matrix[k, k], floors[k]).reciprocal_()
+        column = matrix[k].clone()
+        scaled = column * inverse
+        matrix.addcmul_(column[:, None], scaled, value=-1)
+        matrix[k], matrix[:, k] = scaled, scaled
+        matrix[k, k] = -inverse
+    return matrix.neg_()
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    """A writable (p, ...) view of the diagonals of (p, p, ...)."""
+    return matrix.diagonal(dim1=0, dim2=1).movedim(-1, 0)
+
+
+def restrict_(matrix: Tensor, free: Tensor) -> Tensor:
+    """Turn the rows and columns where `free` (p, ...) is false into the identity's."""
+    mask = free.to(matrix.dtype)
+    matrix.mul_(mask).mul_(mask[:, None])
+    diagonal(matrix).add_(1 - mask)
+    return matrix

@@ -1,0 +1,5 @@
+"""Spectra from parameters."""
+
+from torchinv.physics.milne_eddington import MilneEddington
+
+__all__ = ["MilneEddington"]
