@@ -16,7 +16,7 @@ def test_tensorboard_reads_back_what_was_logged(result, tmp_path):
         board.finish(result, {"weight": 500, "fixed": {"damping": 0.2}, "prior": None})
     events = EventAccumulator(str(tmp_path)).Reload()
     assert [(event.step, event.value) for event in events.Scalars("chi2/a")] == [(1, 4), (2, 1)]
-    assert events.Scalars("final/chi2")[0].value == 1.25
+    assert events.Scalars("Final/chi2")[0].value == 1.25
     first, last = events.Images("maps/b_los")
     assert (first.step, last.step) == (1, 3)
     width, height = Image.open(io.BytesIO(last.encoded_image_string)).size

@@ -19,9 +19,10 @@ from torchinv.report.quantities import QUANTITIES, maps_of
 
 log = logging.getLogger(__name__)
 
-_FINAL = ("chi2", "seconds", "steps")
+# The HParams table opens with the first five tags; "Final/" sorts before all the others.
+_FINAL = ("chi2", "seconds", "steps", "cg_iterations", "jacobian_evaluations")
 _MAP_SIDE = 256  # pixels, roughly
-_MAP_TIME_SHARE = 0.02  # of the run, at most
+_MAP_TIME_SHARE = 0.02  # of the run, roughly
 
 
 class TensorBoardLog:
@@ -55,24 +56,21 @@ class TensorBoardLog:
         if progress.model is not None and time.monotonic() >= self._next_maps:
             start = time.thread_time()
             self._write_maps(progress.model())
-            self._next_maps = time.monotonic() + (time.thread_time() - start) / _MAP_TIME_SHARE
+            # The first time includes imports, and says nothing about the next.
+            cost = time.thread_time() - start if self._next_maps else 0.0
+            self._next_maps = time.monotonic() + cost / _MAP_TIME_SHARE
 
     def finish(self, result: Result, hyperparameters: Mapping[str, Any]) -> None:
-        """Add the final maps, and this run's row of the HParams table.
-
-        Runs that are to share a table must give the same names.
-        """
+        """Add the final maps, and this run's row of the HParams table."""
         from tensorboard.plugins.hparams import summary_v2 as hparams
 
         self._step += 1
         self._write_maps(result.model)
         row = {name: _cell(value) for name, value in hyperparameters.items()}
-        # Without this declaration every scalar would become a column of the table.
-        metrics = [hparams.Metric(f"final/{name}", display_name=name) for name in _FINAL]
-        self._write(hparams.hparams_config_pb([], metrics))
-        self._write(hparams.hparams_pb(row, trial_id=str(self.folder)))
+        # With no columns declared, TensorBoard puts those first that differ between runs.
+        self._write(hparams.hparams_pb(row, trial_id=_cell(str(self.folder))))
         final = result.statistics | {"chi2": result.chi2}
-        self._write_scalars({f"final/{name}": final[name] for name in _FINAL if name in final})
+        self._write_scalars({f"Final/{name}": final[name] for name in _FINAL if name in final})
 
     def _write_scalars(self, scalars: Mapping[str, float]) -> None:
         from tensorboard.compat.proto.summary_pb2 import Summary

@@ -42,7 +42,7 @@ def chi2_figure(result: Result, observation: Observation | None = None) -> Figur
         grid = Grid((ny, nx), scales.get(name, (1.0, 1.0)), fit.offset, fit.rotation)
         finite = fit.chi2[np.isfinite(fit.chi2)]
         mean = f", mean {finite.mean():.2f}" if finite.size else ""
-        look = Quantity(rf"$\chi^2$ of {style.literal(name)}{mean}", "", "inferno", "positive")
+        look = Quantity(rf"$\chi^2$ of {style.literal(name)}{mean}", "", "inferno")
         panels.append((fit.chi2, grid if scales else Grid((ny, nx)), look))
     figure = _gallery(panels, 3)
     if not scales:  # Only the observation knows the windows' pixel sizes.
@@ -54,7 +54,8 @@ def chi2_figure(result: Result, observation: Observation | None = None) -> Figur
 @styled
 def observation_figure(observation: Observation) -> Figure:
     """Each window's continuum, and its Stokes parameters where they vary most."""
-    return _gallery([panel for w in observation.windows for panel in _window_panels(w)], 3)
+    panels = [panel for window in observation.windows for panel in _window_panels(window)]
+    return _gallery(panels, 3 if len(panels) in (5, 6, 9) else 4, title_lines=2)
 
 
 @styled
@@ -115,12 +116,11 @@ def recovery_figure(observation: Observation, model: Atmosphere, truth: Atmosphe
             style.draw_panel(target, *panel)
             target.label_outer()
         axes[4 * i].set_ylabel(f"{label}\ny [arcsec]")
-    figure.set_figheight(figure.get_figheight() - 0.2)
     return figure
 
 
-def _gallery(panels: Sequence[Panel], columns: int = 4) -> Figure:
-    figure, axes = style.panels(len(panels), panels[0][1], columns)
+def _gallery(panels: Sequence[Panel], columns: int = 4, title_lines: int = 1) -> Figure:
+    figure, axes = style.panels(len(panels), panels[0][1], columns, title_lines)
     for target, panel in zip(axes, panels, strict=True):
         style.draw_panel(target, *panel)
     return figure

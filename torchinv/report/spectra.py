@@ -41,6 +41,8 @@ def spectra_figure(
     figure.suptitle(f"Pixel [{pixel[0]}, {pixel[1]}] at x = {x:.2f}″, y = {y:.2f}″")
     for part, row in zip(figure.subfigures(len(rows), squeeze=False)[:, 0], rows, strict=True):
         _draw_window(part, *row)
+    if result is not None:
+        figure.legend(handles=figure.subfigs[0].axes[0].lines[:2], loc="upper right", ncols=2)
     return figure
 
 
@@ -86,7 +88,6 @@ def _draw_window(
             _draw_residual(bottom, wavelength - origin, observed - fitted, noise, order)
     grid[0, 0].set_ylabel("Data's unit")
     if fit is not None:
-        grid[0, 0].legend(loc="best", handlelength=1, borderpad=0.1, fontsize=6)
         grid[1, 0].set_ylabel("Residual" if sigma is None else r"Residual / $\sigma$")
 
 

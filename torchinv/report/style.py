@@ -72,12 +72,14 @@ def save_figure(figure: Figure, path: str | PathLike[str]) -> None:
         figure.savefig(temporary)
 
 
-def panels(count: int, grid: Grid, columns: int = 4) -> tuple[Figure, list[Axes]]:
+def panels(
+    count: int, grid: Grid, columns: int = 4, title_lines: int = 1
+) -> tuple[Figure, list[Axes]]:
     """A page-wide figure with `count` axes, each with room for a map and its colour bar."""
     columns = min(columns, count)
     rows = math.ceil(count / columns)
     width = PAGE / max(columns, 2)
-    height = (width - 0.65) * height_ratio(grid) + 0.36
+    height = (width - 0.65) * height_ratio(grid) + 0.24 + 0.12 * title_lines
     figure = Figure((width * columns, height * rows + 0.2))
     label_field(figure)
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]

@@ -72,7 +72,7 @@ def _window_rows(window: Window) -> Rows:
 
 
 def _result_rows(result: Result) -> Rows:
-    rows = [
+    rows: Rows = [
         (name, str(result.config[name])) for name in ("input", "method") if name in result.config
     ]
     rows += [("status", result.status), ("chi2", f"{result.chi2:.4f}")]

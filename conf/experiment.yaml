@@ -1,0 +1,4 @@
+defaults:
+  - experiment_schema
+  - common
+  - _self_

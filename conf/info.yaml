@@ -1,0 +1,5 @@
+defaults:
+  - info_schema
+  - common
+  - instrument: auto
+  - _self_

@@ -1,0 +1,2 @@
+# What suits the method: constant for the coupled ones, classical for pixel-wise fits.
+source: auto

@@ -1,0 +1,2 @@
+# Estimates for each pixel: centre of gravity, weak field and continuum.
+source: classical

@@ -1,0 +1,6 @@
+defaults:
+  - invert_schema
+  - common
+  - instrument: auto
+  - init: auto
+  - _self_

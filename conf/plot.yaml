@@ -1,0 +1,5 @@
+defaults:
+  - plot_schema
+  - common
+  - instrument: auto
+  - _self_

@@ -1,0 +1,4 @@
+defaults:
+  - simulate_schema
+  - common
+  - _self_

@@ -1,0 +1,80 @@
+"""Reads the verb and the flags, and turns errors into exit statuses.
+
+Nothing heavy is imported before it is needed, so help is immediate.
+"""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from torchinv.cli import usage
+from torchinv.cli.console import logging_to_console, say
+from torchinv.cli.verbs import VERBS
+from torchinv.data import InputError, check_choice
+from torchinv.data.version import VERSION
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. Settings are KEY=VALUE; `{self.prog} --help` lists them.")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run `torchinv VERB KEY=VALUE ...`. Returns 0, 2 for bad input, 130 for Ctrl-C, else 1."""
+    try:
+        return _dispatch(list(sys.argv[1:] if argv is None else argv))
+    except InputError as error:
+        return _fail(str(error), 2)
+    except KeyboardInterrupt:
+        return _fail("interrupted.", 130)
+    except MemoryError:
+        return _fail("out of memory. Work on a part of the field with data.crop=[y0,y1,x0,x1].", 1)
+    except BrokenPipeError:  # A reader such as `head` has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+
+
+def _dispatch(words: list[str]) -> int:
+    if words[:1] == ["help"]:
+        words = [*words[1:2], "--help"]
+    if not words or words[0] in ("-h", "--help", "--version"):
+        say(f"torchinv {VERSION}" if words[:1] == ["--version"] else usage.overview())
+        return 0
+    verb, *rest = words
+    check_choice("verb", verb, VERBS)
+    flags = _parser(verb).parse_intermixed_args(rest)
+    with logging_to_console(quiet=flags.quiet):
+        if flags.help:
+            say(usage.of_verb(verb))
+            return 0
+        from torchinv.cli.launch import launch
+
+        return launch(
+            verb,
+            flags.words,
+            multirun=flags.multirun,
+            config_file=flags.config,
+            config_dir=flags.config_dir,
+            show=flags.cfg is not None,
+        )
+
+
+def _parser(verb: str) -> argparse.ArgumentParser:
+    parser = _Parser(f"torchinv {verb}", add_help=False, allow_abbrev=False)
+    parser.add_argument("words", nargs="*")
+    parser.add_argument("-h", "--help", action="store_true")
+    parser.add_argument("-m", "--multirun", action="store_true")
+    parser.add_argument("-q", "--quiet", action="store_true")
+    parser.add_argument("--config", type=Path)
+    parser.add_argument("--config-dir", type=Path)
+    parser.add_argument("--show", dest="cfg", action="store_const", const="job")
+    parser.add_argument("--cfg", choices=["job"])  # Hydra's spelling of --show
+    return parser
+
+
+def _fail(message: str, status: int) -> int:
+    say(f"torchinv: {message}", sys.stderr)
+    return status

@@ -1,0 +1,127 @@
+"""Composes a verb's config with Hydra, and runs it once or as a sweep."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra import initialize_config_dir
+from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from torchinv.cli.console import say
+from torchinv.cli.overrides import Overrides, Reader
+from torchinv.cli.runs import Run, as_yaml, read_config
+from torchinv.cli.schema import MISSING, build, flattened, keys
+from torchinv.cli.verbs import load_verb
+from torchinv.data import InputError
+
+# A wheel has conf/ inside the package; a clone has it beside the package.
+_PACKAGE = Path(__file__).resolve().parents[1]
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+
+def launch(
+    verb: str,
+    words: Sequence[str],
+    *,
+    multirun: bool = False,
+    config_file: Path | None = None,
+    config_dir: Path | None = None,
+    show: bool = False,
+) -> int:
+    """Run `verb` with the settings `words`, and return the exit status."""
+    module = load_verb(verb)
+    ConfigStore.instance().store(f"{verb}_schema", module.Config)
+    stored = {} if config_file is None else flattened(read_config(config_file))
+    with initialize_config_dir(str(CONF), job_name=verb, version_base="1.3"):
+        hydra = GlobalHydra.instance().hydra
+        assert hydra is not None
+        if config_dir is not None:
+            _add_config_dir(hydra, config_dir)
+        reader = Reader(module.Config, _groups(hydra, verb), multirun)
+        overrides = reader.read(words, stored)
+        # A scheduler is only ever handed sweeps, so asking for one makes a sweep of one job.
+        is_sweep = multirun or overrides.inputs_listed or "hydra/launcher" in overrides.choices
+        if is_sweep and not show:
+            from torchinv.cli.sweep import sweep
+
+            return sweep(hydra, verb, overrides)
+        first = Overrides({key: values[:1] for key, values in overrides.choices.items()})
+        composed = compose(hydra, verb, first)
+    if show:
+        say(as_yaml(plain(composed)).rstrip())
+        return 0
+    config = instantiate(verb, composed)
+    folder = overrides.choices.get("hydra.run.dir", [None])[0]
+    with Run(verb, config, folder and Path(folder).expanduser()):
+        module.run(config)
+    return 0
+
+
+def compose(hydra: Any, verb: str, overrides: Overrides) -> DictConfig:
+    """The config of one job, with Hydra's own node."""
+    with hydra_errors(verb):
+        return hydra.compose_config(verb, overrides.lines(), RunMode.RUN)
+
+
+def plain(composed: DictConfig) -> dict[str, Any]:
+    """The verb's settings as plain values, with the user's text as it was typed."""
+    own = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
+    values = OmegaConf.to_container(own, resolve=True)
+    assert isinstance(values, dict)
+    return {str(key): value for key, value in values.items()}
+
+
+def instantiate(verb: str, composed: DictConfig) -> Any:
+    """The verb's checked `Config`."""
+    schema = load_verb(verb).Config
+    with hydra_errors(verb):
+        values = plain(composed)
+    flat = flattened(values)
+    for name, key in keys(schema).items():
+        if flat.get(name) == MISSING or (key.default == MISSING and flat.get(name) in (None, [])):
+            raise InputError(f"{name} is missing. Add {name}=..., {key.help.rstrip('.')}.")
+    return build(schema, values)
+
+
+@contextmanager
+def hydra_errors(verb: str) -> Iterator[None]:
+    """Reword what Hydra and OmegaConf refuse as one `InputError`."""
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
+        cause = error.__cause__ if isinstance(error.__cause__, OmegaConfBaseException) else error
+        problem = str(getattr(cause, "msg", None) or cause).split("\nConfig search path")[0]
+        problem = " ".join(re.split(r"\n\s+full_key:", problem)[0].split()).rstrip(".")
+        name = re.match(r"Error merging override \+*([^=]*)", str(error))
+        key = name[1] if name else getattr(cause, "full_key", None) or "settings"
+        raise InputError(
+            f"{key}: {problem}. `torchinv {verb} --help` shows what each key takes."
+        ) from None
+
+
+def _groups(hydra: Any, verb: str) -> dict[str, list[str]]:
+    """The config groups that the verb's file selects from, each with its options."""
+    defaults = yaml.safe_load((CONF / f"{verb}.yaml").read_text("utf-8"))["defaults"]
+    names = [name for entry in defaults if isinstance(entry, dict) for name in entry]
+    names = [name.split()[-1].partition("@")[0] for name in names]
+    return {
+        name: hydra.config_loader.get_group_options(name) for name in (*names, "hydra/launcher")
+    }
+
+
+def _add_config_dir(hydra: Any, folder: Path) -> None:
+    folder = folder.expanduser().absolute()
+    if not folder.is_dir():
+        raise InputError(f"{folder}: --config-dir is not a folder. Check the path.")
+    search_path = hydra.config_loader.get_search_path()
+    search_path.prepend("command-line", f"file://{folder}", SearchPathQuery(provider="schema"))
+    hydra.config_loader.repository.initialize_sources(search_path)

@@ -1,0 +1,52 @@
+"""Runs an inversion with its progress display and its TensorBoard log."""
+
+import logging
+import time
+from contextlib import ExitStack
+from operator import attrgetter
+from typing import Any
+
+from torchinv.cli.console import is_quiet
+from torchinv.cli.runs import run_folder
+from torchinv.cli.schema import keys
+from torchinv.data import Callback, Observation, Result, Settings
+from torchinv.report import ProgressDisplay, TensorBoardLog
+
+log = logging.getLogger(__name__)
+
+
+def monitored_inversion(
+    observation: Observation,
+    settings: Settings,
+    init: Any = None,
+    config: Any = None,
+    tensorboard: bool = True,
+    name: str = "tensorboard",
+) -> Result:
+    """`torchinv.invert`, watched.
+
+    Args:
+        config: the verb's, whose keys become the columns of the HParams table.
+        tensorboard: whether to write that log.
+        name: of its folder within the run's.
+    """
+    from torchinv.inversion import invert
+
+    folder, start = run_folder() / name, time.monotonic()
+    with ExitStack() as stack:
+        board = stack.enter_context(TensorBoardLog(folder, observation.mu))
+        display = stack.enter_context(ProgressDisplay(live=False if is_quiet() else None))
+        callbacks: list[Callback] = [display, board] if tensorboard else [display]
+        result = invert(observation, settings=settings, init=init, callbacks=callbacks)
+        if tensorboard:
+            board.finish(result, _hyperparameters(settings if config is None else config))
+    log.info("chi2 %.4f after %.1f s: %s", result.chi2, time.monotonic() - start, result.status)
+    if tensorboard:
+        log.info("TensorBoard log: %s", folder)
+    return result
+
+
+def _hyperparameters(config: Any) -> dict[str, Any]:
+    """Every setting but the output and the many `data` keys that were left alone."""
+    values = {name: attrgetter(name)(config) for name in keys(type(config)) if name != "output"}
+    return {k: v for k, v in values.items() if v not in (None, []) or not k.startswith("data.")}

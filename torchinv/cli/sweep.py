@@ -1,0 +1,169 @@
+"""Many jobs in one command: each has its own folder, fails alone, and is done only once."""
+
+import hashlib
+import itertools
+import json
+import logging
+import re
+from collections import Counter
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
+
+from torchinv.cli.console import logging_to_console
+from torchinv.cli.launch import compose, hydra_errors, instantiate
+from torchinv.cli.overrides import Overrides, spelled
+from torchinv.cli.paths import files_named
+from torchinv.cli.runs import Run, new_folder
+from torchinv.cli.usage import shown
+from torchinv.cli.verbs import load_verb
+from torchinv.data import InputError
+from torchinv.io import atomic_write, check_writable
+
+log = logging.getLogger(__name__)
+
+_DONE = "done.json"
+_DONE_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How one job ended: `status` is its exit status, `note` one line for the summary."""
+
+    name: str
+    status: int
+    note: str
+
+
+@dataclass(frozen=True)
+class Job:
+    """What Hydra's launcher calls for each combination of values, perhaps on another machine.
+
+    Attributes:
+        verb: what to run.
+        folder: the sweep's.
+        names: of the jobs' folders, in the order in which Hydra numbers the jobs.
+    """
+
+    verb: str
+    folder: Path
+    names: list[str]
+
+    def __call__(self, composed: DictConfig) -> Outcome:
+        name = self.names[HydraConfig.get().job.num]
+        with logging_to_console():
+            log.info("== %s", name)
+            try:
+                return Outcome(name, 0, self._run(instantiate(self.verb, composed), name))
+            except InputError as error:
+                return Outcome(name, 2, str(error))
+            except Exception as error:
+                log.exception("%s failed", name)
+                return Outcome(name, 1, f"{type(error).__name__}: {error}")
+
+    def _run(self, config: Any, name: str) -> str:
+        folder = self.folder / name
+        fingerprint = _fingerprint(self.verb, config)
+        if _is_done(folder, fingerprint):
+            return "skipped: finished earlier"
+        (folder / _DONE).unlink(missing_ok=True)
+        with Run(self.verb, config, folder):
+            load_verb(self.verb).run(config)
+        if folder.is_dir():  # A verb that only prints makes none, and is never skipped.
+            files = {p.name: p.stat().st_size for p in folder.iterdir() if _is_product(p)}
+            record = {"version": _DONE_VERSION, "fingerprint": fingerprint, "files": files}
+            with atomic_write(folder / _DONE) as temporary:
+                temporary.write_text(json.dumps(record, indent=1))
+        return "done"
+
+
+def sweep(hydra: Any, verb: str, overrides: Overrides) -> int:
+    """Run every combination in `overrides` on the chosen launcher; return the exit status."""
+    choices = dict(overrides.choices)
+    output = choices.pop("output", [None])[0] or choices.get("hydra.sweep.dir", [None])[0]
+    _check_each_value(hydra, verb, choices)
+    folder = Path(output).expanduser() if output else new_folder(f"{verb}_sweep")
+    if folder.is_file() or (folder.suffix in (".h5", ".fits") and not folder.is_dir()):
+        raise InputError(f"{folder}: several jobs cannot share one output file. Name a folder.")
+    check_writable(folder / "multirun.yaml")
+    job = Job(verb, folder, _job_names(verb, choices))
+    choices["hydra.sweep.dir"] = [str(folder)]
+    try:
+        with hydra_errors(verb):
+            batches = hydra.multirun(verb, job, Overrides(choices).lines(), False)
+    except RuntimeError as error:  # From submitit: no scheduler, or a job that died.
+        log.error("the launcher stopped: %s", " ".join(str(error).split())[:500])
+        log.error("see %s; the same command with this output= does what is left.", folder)
+        return 1
+    return _summarise([job.return_value for batch in batches for job in batch], folder)
+
+
+def _check_each_value(hydra: Any, verb: str, choices: dict[str, list[Any]]) -> None:
+    """Find a misspelt value now, not when its job's turn comes."""
+    first = {key: values[:1] for key, values in choices.items()}
+    others = [{key: [v]} for key, values in choices.items() if key != "input" for v in values[1:]]
+    for change in [{}, *others]:
+        instantiate(verb, compose(hydra, verb, Overrides(first | change)))
+
+
+def _job_names(verb: str, choices: dict[str, list[Any]]) -> list[str]:
+    """Name jobs by their values, not their order, so that a rerun with more finds its folders."""
+    swept = [_labels(k, values) for k, values in choices.items() if len(values) > 1 or k == "input"]
+    return [",".join(parts) or verb for parts in itertools.product(*swept)]
+
+
+def _labels(key: str, values: list[Any]) -> list[str]:
+    prefix = "" if key == "input" else key.lstrip("+").removesuffix(".source") + "="
+    labels = [prefix + _short(value) for value in values]
+    uses = Counter(label.lower() for label in labels)
+    return [
+        label if uses[label.lower()] == 1 else f"{label}-{_digest(spelled(value))[:6]}"
+        for label, value in zip(labels, values, strict=True)
+    ]
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+def _short(value: Any) -> str:
+    """A value as part of a folder's name; of a path, the stem."""
+    if isinstance(value, list) and value and isinstance(value[0], str):
+        return "+".join(map(_short, value))[:80]
+    text = Path(value).stem if isinstance(value, str) else shown(value)
+    return re.sub(r"[^\w.+-]+", "_", text).strip("_.")[:80] or "_"
+
+
+def _fingerprint(verb: str, config: Any) -> str:
+    """Changes with the settings, and with the size or time of any file that they name."""
+    stamps = [(str(p), p.stat().st_size, p.stat().st_mtime_ns) for p in files_named(config)]
+    return _digest([verb, asdict(config), stamps])
+
+
+def _is_product(path: Path) -> bool:
+    return path.is_file() and path.name != "run.log" and not path.name.startswith(".")
+
+
+def _is_done(folder: Path, fingerprint: str) -> bool:
+    try:
+        record = json.loads((folder / _DONE).read_text())
+        return (record["version"], record["fingerprint"]) == (_DONE_VERSION, fingerprint) and all(
+            (folder / name).stat().st_size == size for name, size in record["files"].items()
+        )
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
+
+
+def _summarise(outcomes: list[Outcome], folder: Path) -> int:
+    failed = [outcome for outcome in outcomes if outcome.status]
+    log.info(
+        "== %d of %d jobs are finished, in %s", len(outcomes) - len(failed), len(outcomes), folder
+    )
+    for outcome in outcomes:
+        log.log(
+            logging.ERROR if outcome.status else logging.INFO, "%s: %s", outcome.name, outcome.note
+        )
+    return min((outcome.status for outcome in failed), default=0)

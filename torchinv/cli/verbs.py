@@ -1,0 +1,24 @@
+"""The table of verbs.
+
+A verb is a line here, `conf/<verb>.yaml`, and a module `torchinv.cli.<verb>` that has a
+dataclass `Config` and a function `run(config)`. The module imports heavy packages inside `run`.
+"""
+
+from importlib import import_module
+from types import ModuleType
+
+VERBS = {
+    "demo": "simulate a small two-telescope scene, invert it and draw it",
+    "convert": "turn an instrument's files into an observation file",
+    "info": "describe an observation, a result or a model",
+    "invert": "fit maps of the magnetic field and the flows to an observation",
+    "plot": "draw a result's maps, spectra and chi2, or an observation",
+    "export": "write a result as FITS",
+    "simulate": "observe a synthetic scene and keep its truth",
+    "experiment": "repeat the paper's experiments and draw its figures",
+}
+
+
+def load_verb(verb: str) -> ModuleType:
+    """The verb's module."""
+    return import_module(f"torchinv.cli.{verb}")
