@@ -10,7 +10,9 @@ from torch import Tensor
 from torchinv.inversion.term import WindowTerm
 
 
-def spectral_basis(term: WindowTerm, x: Tensor, sample: Tensor, prior: Tensor, loss: float) -> list[Tensor]:
+def spectral_basis(
+    term: WindowTerm, x: Tensor, sample: Tensor, prior: Tensor, loss: float
+) -> list[Tensor]:
     """For each Stokes parameter, rows (k, nw): orthonormal shapes times the spectral weights.
 
     The Jacobian of each sampled pixel is whitened first, so that a combination of unknowns

@@ -16,7 +16,7 @@ from torchinv.inversion import outcome
 from torchinv.inversion.job import Job
 from torchinv.inversion.layout import lay_out
 from torchinv.inversion.problem import CoupledLinearization, CoupledProblem, Misfit
-from torchinv.inversion.schedule import Schedule, E
+from torchinv.inversion.schedule import E, Schedule
 from torchinv.inversion.start import starting_point
 from torchinv.inversion.strip import Strip
 from torchinv.inversion.term import WindowTerm
@@ -59,17 +59,27 @@ class CoupledFit:
         self.began, self.seconds = time.perf_counter(), Counter[str]()
         if not problem.count:
             raise InputError("`stokes`: no observed point lies within the model grid. Check it.")
-        work = self.job.frames * problem.strip.whole.size * min(_TYPICAL_STEPS, settings.solver.max_steps + 1)
+        work = (
+            self.job.frames
+            * problem.strip.whole.size
+            * min(_TYPICAL_STEPS, settings.solver.max_steps + 1)
+        )
         with self._timed("compile"):
             self.compiled = warm_up([t.model.kernel for t in problem.terms], work, settings.compile)
         self.solver = LevenbergMarquardt(
-            ConjugateGradient(settings.solver.cg_iterations, tolerance=E("CGTOL",0.1)), min_damping=E("MINDAMP",1.0)
+            ConjugateGradient(settings.solver.cg_iterations, tolerance=E("CGTOL", 0.1)),
+            min_damping=E("MINDAMP", 1.0),
         )
         self.point: Misfit | None = None
         self.model: CoupledLinearization | None = None
 
     @classmethod
-    def of(cls, job: Job, callbacks: Sequence[Callback] = (), penalties: Sequence[Callable[[Tensor], Tensor]] = ()) -> "CoupledFit":
+    def of(
+        cls,
+        job: Job,
+        callbacks: Sequence[Callback] = (),
+        penalties: Sequence[Callable[[Tensor], Tensor]] = (),
+    ) -> "CoupledFit":
         """The whole of `job` in one process."""
         layout = lay_out(job)
         return cls(CoupledProblem(job, layout, Strip(layout.solved), penalties), callbacks)
@@ -88,7 +98,9 @@ class CoupledFit:
         x = problem.advance(x, torch.zeros_like(x))
         chi2 = sum(self._at(Cursor(x, problem.weights)).squares) / problem.count
         if not np.isfinite(chi2):
-            raise InputError("the starting model gives no finite spectra. Check `init` and model.fixed.")
+            raise InputError(
+                "the starting model gives no finite spectra. Check `init` and model.fixed."
+            )
         status = Status.RUNNING if self.job.settings.solver.max_steps else Status.STEP_LIMIT
         return Cursor(x, self.schedule.first_weights(0, chi2), status=status)
 
@@ -115,7 +127,9 @@ class CoupledFit:
         if not settled and status is not Status.RUNNING:
             status = Status.RUNNING if state.steps < solver.max_steps else Status.STEP_LIMIT
         totals = cursor.steps + 1, cursor.cg_iterations + state.cg_iterations
-        cursor = Cursor(self.point.x, problem.weights, state.damping, cursor.stage, state.steps, *totals, status)
+        cursor = Cursor(
+            self.point.x, problem.weights, state.damping, cursor.stage, state.steps, *totals, status
+        )
         self._report(cursor, self.point, state.cg_iterations)
         if status is not Status.RUNNING and cursor.stage + 1 < len(self.schedule.names):
             return replace(cursor, stage=cursor.stage + 1, stage_steps=0, status=Status.RUNNING)
@@ -154,7 +168,9 @@ class CoupledFit:
         """(nt, ny, nx) of `PixelStatus` on the owned rows."""
         problem, x = self.problem, cursor.x
         resting = ((x <= problem.lower) | (x >= problem.upper)) & (problem.lower < problem.upper)
-        overall = PixelStatus.STEP_LIMIT if cursor.status is Status.STEP_LIMIT else PixelStatus.CONVERGED
+        overall = (
+            PixelStatus.STEP_LIMIT if cursor.status is Status.STEP_LIMIT else PixelStatus.CONVERGED
+        )
         status = torch.where(resting.any(0), PixelStatus.AT_BOUND, overall)
         density = problem.modes.density.sum(0).view_as(status)
         typical = problem.strip.sum(density.sum()) / (self.job.frames * problem.strip.whole.size)
@@ -164,7 +180,9 @@ class CoupledFit:
         """The weights by unknown; those in time are prefixed with "time_"."""
         rows = zip(("", "time_"), cursor.weights.tolist(), strict=False)
         names = self.job.coordinates.names
-        return {prefix + name: w for prefix, row in rows for name, w in zip(names, row, strict=True)}
+        return {
+            prefix + name: w for prefix, row in rows for name, w in zip(names, row, strict=True)
+        }
 
     def statistics(self, cursor: Cursor) -> dict[str, float]:
         """Counts and times of the run."""
@@ -188,7 +206,12 @@ class CoupledFit:
         problem = self.problem
         diagonals = small_matrices.diagonal(model.information.movedim(0, 2))
         total = problem.strip.sum((diagonals * problem.modes.density).sum())
-        return max(1.0, E("DAMP0",0.01) * float(total) / (len(diagonals) * self.job.frames * problem.strip.whole.size))
+        return max(
+            1.0,
+            E("DAMP0", 0.01)
+            * float(total)
+            / (len(diagonals) * self.job.frames * problem.strip.whole.size),
+        )
 
     def _report(self, cursor: Cursor, point: Misfit, iterations: int) -> None:
         problem, count = self.problem, self.problem.count

@@ -10,11 +10,12 @@ from torch import Tensor, nn
 
 from torchinv.data import SpectralProfile, Window
 from torchinv.data.lines import Line
-from torchinv.inversion.parameters import MACROTURBULENCE, SOFTENING, Coordinates, Parameter
+from torchinv.inversion.parameters import MACROTURBULENCE, Coordinates, Parameter
+from torchinv.inversion.spectra import ScaledSpectra
 from torchinv.physics import spectral
 from torchinv.physics.kernel import Kernel
 from torchinv.physics.sampling import LANES, instrumental_profile, sampling
-from torchinv.physics.transfer import Medium, Spectrograph, emergent
+from torchinv.physics.variant import PIXELS, SAMPLES
 from torchinv.physics.zeeman import LIGHT_SPEED
 
 
@@ -77,7 +78,7 @@ def milne_eddington_model(
     profile (n, nw).
     """
     names, size = coordinates.physical_names, window.wavelength.size
-    function = _Spectra(
+    function = ScaledSpectra(
         window.components,
         coordinates.cartesian,
         broadened="macroturbulence" in names,
@@ -106,9 +107,11 @@ def milne_eddington_model(
         assert response is not None
         through = np.tile(np.eye(size, size + -size % LANES), (wavelength.size // size, 1))
         response = torch.cat([response, torch.from_numpy(through)], 1)
-    inputs = [(), (size + -size % LANES,)] if function.diluted else [()]
-    constants = [constant.to(like) for constant in constants]
-    kernel = Kernel(function, constants, len(names), tables.detuning.shape[-1], inputs)
+    samples = tables.detuning.shape[-1]
+    shapes = [(PIXELS,), *[(PIXELS, size + -size % LANES)] * function.diluted, (len(names),)]
+    shapes += tables.shapes(samples if function.broadened or function.diluted else SAMPLES)
+    shapes += [tuple(constant.shape) for constant in constants[5:]]
+    kernel = Kernel(function, [c.to(like) for c in constants], len(names), samples, shapes)
     model = WindowModel(kernel, size)
     if response is None:
         return model
@@ -135,49 +138,7 @@ def custom_model(
         return list(spectra.unbind(1))
 
     size = window.wavelength.size
-    return WindowModel(Kernel(function, [], len(model.parameters), size, compilable=False), size)
-
-
-@dataclass(frozen=True)
-class _Spectra:
-    """The pixel function of the built-in model. Its fields select the compiled variant.
-
-    With macroturbulence it returns cosine coefficients, in which a Gaussian convolution is a
-    product. With a filling factor the stray light follows as further samples. The response
-    matrix undoes both.
-    """
-
-    components: str
-    cartesian: bool
-    broadened: bool
-    diluted: bool
-
-    def __call__(
-        self, x: Sequence[Tensor], inputs: Sequence[Tensor], constants: Sequence[Tensor]
-    ) -> list[Tensor]:
-        values = [row * constants[0][k] for k, row in enumerate(x)]
-        values[5] = values[5].exp()
-        medium = _from_cartesian(values) if self.cartesian else Medium.from_parameters(values[:9])
-        planes = emergent(medium, Spectrograph(*constants[1:5]), inputs[0], self.components)
-        if self.broadened:
-            basis, decay = constants[5:]
-            planes = [(plane @ basis) * (values[9][:, None] * decay).exp() for plane in planes]
-        if self.diluted:
-            share = values[-1][:, None]
-            planes = [
-                torch.cat([share * plane, (1 - share) * inputs[1] * float(name == "I")], 1)
-                for name, plane in zip(self.components, planes, strict=True)
-            ]
-        return planes
-
-
-def _from_cartesian(values: Sequence[Tensor]) -> Medium:
-    along, q, u = values[:3]
-    across_squared = q * q + u * u + SOFTENING
-    inverse = torch.reciprocal(across_squared + along * along)
-    strength, linear = inverse.rsqrt(), across_squared.sqrt() * inverse
-    angles = along * inverse.sqrt(), across_squared * inverse, q * linear, u * linear
-    return Medium(strength, *angles, *values[3:9])
+    return WindowModel(Kernel(function, [], len(model.parameters), size), size)
 
 
 def _cosine_basis(size: int, step: float) -> tuple[Tensor, Tensor]:

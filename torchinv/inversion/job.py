@@ -77,7 +77,9 @@ class Job:
         kept = np.ones(window.wavelength.size)
         for ends in noise.mask:
             kept[(window.wavelength >= min(ends)) & (window.wavelength <= max(ends))] = 0
-        inverse = np.divide(1, window.sigma, out=np.zeros_like(window.sigma), where=window.sigma > 0)
+        inverse = np.divide(
+            1, window.sigma, out=np.zeros_like(window.sigma), where=window.sigma > 0
+        )
         return inverse * (factor * kept).astype(window.sigma.dtype)
 
     def model(self, window: Window, shift_after_blur: bool = False) -> WindowModel:

@@ -38,7 +38,11 @@ class Modes:
     """
 
     def __init__(
-        self, terms: Sequence[WindowTerm], roughness: Sequence[Roughness], strip: Strip, like: Tensor
+        self,
+        terms: Sequence[WindowTerm],
+        roughness: Sequence[Roughness],
+        strip: Strip,
+        like: Tensor,
     ) -> None:
         ny, nx = np.minimum(strip.whole.shape, 256)
         ft = np.arange(terms[0].job.frames)[:, None, None] / (2 * terms[0].job.frames)
@@ -57,7 +61,9 @@ class Modes:
         counts = np.bincount(group, twice)
 
         def means(arrays: Sequence[np.ndarray]) -> Tensor:
-            sums = [np.bincount(group, twice * np.broadcast_to(a, label.shape).ravel()) for a in arrays]
+            sums = [
+                np.bincount(group, twice * np.broadcast_to(a, label.shape).ravel()) for a in arrays
+            ]
             return torch.from_numpy(np.array(sums) / counts).to(like)
 
         self.share = torch.from_numpy(counts / counts.sum()).to(like)

@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from torchinv.data import InputError, check_choice
+from torchinv.inversion.spectra import SOFTENING
 
 FIELD = ("field_strength", "inclination", "azimuth")
 #: B cos(inc), B sin(inc) cos(2 azi) and B sin(inc) sin(2 azi): smooth where the angles are not.
 CARTESIAN_FIELD = ("b_los", "b_q", "b_u")
-#: G². Keeps the square roots of the Cartesian form differentiable at zero field.
-SOFTENING = 1e-6
 
 
 @dataclass(frozen=True)

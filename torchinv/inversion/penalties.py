@@ -44,7 +44,9 @@ class Roughness:
         """The penalty that the settings choose. Oblong pixels keep it isotropic on the sky."""
         kind, (dy, dx) = job.settings.regularization.kind, job.grid.pixel_scale
         if kind == "curvature":
-            return cls(job, strip, [((Y, Y), (dx / dy) ** 2), ((X, X), (dy / dx) ** 2), ((Y, X), 2.0)])
+            return cls(
+                job, strip, [((Y, Y), (dx / dy) ** 2), ((X, X), (dy / dx) ** 2), ((Y, X), 2.0)]
+            )
         return cls(job, strip, [((Y,), dx / dy), ((X,), dy / dx)], robust=kind == "edge")
 
     @classmethod
@@ -71,7 +73,9 @@ class Roughness:
         differences = self.differences(x, wrap=True)
         gains = [_column(weight, x) * factor for _, factor in self.stencils]
         if self.robust:
-            gains = [g * (1 + g * d.square()).rsqrt() for g, d in zip(gains, differences, strict=True)]
+            gains = [
+                g * (1 + g * d.square()).rsqrt() for g, d in zip(gains, differences, strict=True)
+            ]
         return LinearRoughness(self, gains, differences, x)
 
     def symbol(self, ft: np.ndarray, fy: np.ndarray, fx: np.ndarray) -> np.ndarray:
@@ -143,7 +147,9 @@ class Pull:
         return self.root * (distance - self.period * (distance / self.period).round())
 
     def linearize(self, x: Tensor) -> tuple[Linearization, Tensor]:
-        return _Diagonal(self.root * self.residual(x), self.root.square()), x.new_full((len(x),), self.weight)
+        return _Diagonal(self.root * self.residual(x), self.root.square()), x.new_full(
+            (len(x),), self.weight
+        )
 
 
 class _Diagonal(Linearization):

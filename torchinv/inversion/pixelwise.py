@@ -43,11 +43,15 @@ class _PixelFit:
         work = size * min(15, settings.solver.max_steps + 1)
         kernels = [channel.model.kernel for channel in self.pixels.channels]
         self.compiled = warm_up(kernels, work, settings.compile)
-        self.lower, self.upper = (b.expand(-1, *self.shape).flatten(1) for b in bounds(job, job.grid))
+        self.lower, self.upper = (
+            b.expand(-1, *self.shape).flatten(1) for b in bounds(job, job.grid)
+        )
         x = starting_point(job, init, job.grid, self.pixels).flatten(1)
         gram = x.new_full((len(x) + 1, len(x) + 1, size), torch.nan)
         self.best = BatchSolution(x, gram, torch.zeros_like(self.observed))
-        self.solver = BatchedLevenbergMarquardt(settings.solver.max_steps, settings.solver.tolerance)
+        self.solver = BatchedLevenbergMarquardt(
+            settings.solver.max_steps, settings.solver.tolerance
+        )
 
     @property
     def chi2(self) -> Tensor:
@@ -144,7 +148,8 @@ class _PixelFit:
             model=self._model(),
             uncertainty=outcome.named_maps(job, self._errors()) if with_errors else {},
             pixel_status=outcome.as_maps(job, status.view(self.shape)),
-            status="pixels: " + ", ".join(f"{n} {k.replace('_', ' ')}" for k, n in counts.items() if n),
+            status="pixels: "
+            + ", ".join(f"{n} {k.replace('_', ' ')}" for k, n in counts.items() if n),
             statistics={
                 "jacobian_evaluations": self.pixels.evaluations,
                 "compiled": self.compiled,

@@ -30,7 +30,11 @@ class Bands:
     """What stays the same from step to step: the filters and what each band sees."""
 
     def __init__(
-        self, terms: Sequence[WindowTerm], roughness: Sequence[Roughness], strip: Strip, like: Tensor
+        self,
+        terms: Sequence[WindowTerm],
+        roughness: Sequence[Roughness],
+        strip: Strip,
+        like: Tensor,
     ) -> None:
         self.halo = strip.periodic_halo(_REACH)
         ny, nx = self.shape = self.halo.grid.shape
@@ -42,7 +46,9 @@ class Bands:
         share = filters**2 / (filters**2).sum((1, 2), keepdims=True)
         # A quarter cycle gives the mean over all temporal frequencies.
         symbols = [(share * r.symbol(np.array(0.25), fy, fx)).sum((1, 2)) for r in roughness]
-        self.filters, self.symbols = (torch.from_numpy(np.array(a)).to(like) for a in (filters, symbols))
+        self.filters, self.symbols = (
+            torch.from_numpy(np.array(a)).to(like) for a in (filters, symbols)
+        )
         self.coverage = torch.cat([self._coverage(term) for term in terms])
 
     def inverse(self, information: Tensor, weights: Tensor, diagonal: Tensor, free: Tensor) -> Map:
@@ -83,7 +89,9 @@ class Bands:
             if part.shape != solved.shape:
                 part.zero_()[..., halo.owned, :] = solved
                 solved = part
-            torch.view_as_real(total).addcmul_(torch.view_as_real(torch.fft.rfft2(solved)), gain[..., None])
+            torch.view_as_real(total).addcmul_(
+                torch.view_as_real(torch.fft.rfft2(solved)), gain[..., None]
+            )
         return halo.fold(torch.fft.irfft2(total, s=self.shape))
 
     def _coverage(self, term: WindowTerm) -> Tensor:

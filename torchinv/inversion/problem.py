@@ -84,7 +84,9 @@ class CoupledProblem(Problem):
         pairs = zip(self.roughness, self.weights, strict=True)
         parts = [roughness.squares(point.x, weight) @ weight for roughness, weight in pairs]
         parts += [p.residual(point.x).detach().double().square().sum() for p in self.penalties]
-        return replace(point, merit=sum(point.squares) + float(self.strip.sum(torch.stack(parts).sum())))
+        return replace(
+            point, merit=sum(point.squares) + float(self.strip.sum(torch.stack(parts).sum()))
+        )
 
     def linearize(self, point: Point) -> "CoupledLinearization":
         assert isinstance(point, Misfit)
@@ -147,7 +149,9 @@ class CoupledLinearization(Linearization):
         pairs = zip(self.problem.roughness, self.problem.weights, strict=True)
         self.roughness = [roughness.linearize(self.x, weight) for roughness, weight in pairs]
         self.penalties = [*self.roughness, *(model for model, _ in self.fixed_penalties)]
-        self.gradient = torch.stack([part.gradient for part in (*self.windows, *self.penalties)]).sum(0)
+        self.gradient = torch.stack(
+            [part.gradient for part in (*self.windows, *self.penalties)]
+        ).sum(0)
 
     def normal(self, v: Tensor) -> Tensor:
         total = self.penalties[0].normal(v)

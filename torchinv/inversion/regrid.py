@@ -43,7 +43,9 @@ def interpolate(values: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
 def retime(values: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Linear in time, (nt, ny, nx, ...) -> (mt, ny, nx, ...). Times are (n,) or (n, nx)."""
     nx = values.shape[2]
-    source, target = (np.broadcast_to(t.reshape(len(t), -1), (len(t), nx)) for t in (source, target))
+    source, target = (
+        np.broadcast_to(t.reshape(len(t), -1), (len(t), nx)) for t in (source, target)
+    )
     result = np.empty((len(target), *values.shape[1:]), values.dtype)
     for column in range(nx):
         index, weight = time_taps(source[:, column], target[:, column])
@@ -107,5 +109,7 @@ def overlap(source: Grid, target: Grid, slack: int = 0) -> tuple[slice, slice]:
     spans = []
     for index, size in zip(source.index(*target.corners()), source.shape, strict=True):
         start = int(np.clip(np.floor(index.min() + 0.5) - slack, 0, size - 1))
-        spans.append(slice(start, int(np.clip(np.ceil(index.max() + 0.5) + slack, start + 1, size))))
+        spans.append(
+            slice(start, int(np.clip(np.ceil(index.max() + 0.5) + slack, start + 1, size)))
+        )
     return spans[0], spans[1]

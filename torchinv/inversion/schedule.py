@@ -1,5 +1,7 @@
 """The regularisation weights of each step: from strong to final, given or chosen from the data."""
 
+import os
+
 import torch
 from torch import Tensor
 
@@ -7,19 +9,22 @@ from torchinv.data import check_choice
 from torchinv.inversion.evidence import best_weights
 from torchinv.inversion.job import Job
 from torchinv.inversion.problem import CoupledLinearization, Misfit
-import os
-def E(k,d): return float(os.environ.get(k,d))
+
+
+def E(k, d):
+    return float(os.environ.get(k, d))
+
 
 #: While the fit is poor, the weight is this times chi2, so it eases off as the fit improves.
-_COARSE = E("COARSE",100.0)
+_COARSE = E("COARSE", 100.0)
 #: The limits of an automatic weight, over chi2: differences of about 3 and 0.001 scales.
 _LIMITS = (0.1, 1e6)
 #: The largest factor by which an automatic weight changes in one step.
-_PACE = E("PACE",5.0)
+_PACE = E("PACE", 5.0)
 #: A weight that changes by less than this factor has settled.
-_SETTLED = E("SETTLED",1.3)
+_SETTLED = E("SETTLED", 1.3)
 #: A stage before the last ends when a step gains less than this share of the merit.
-_ROUGH_TOLERANCE = E("ROUGH",0.3)
+_ROUGH_TOLERANCE = E("ROUGH", 0.3)
 
 
 class Schedule:
@@ -50,7 +55,9 @@ class Schedule:
         weights = (self.given * self.factors[stage]).nan_to_num(_COARSE * max(chi2, 1))
         return weights[:, None] * self.relative
 
-    def weights(self, stage: int, model: CoupledLinearization, point: Misfit) -> tuple[Tensor, bool]:
+    def weights(
+        self, stage: int, model: CoupledLinearization, point: Misfit
+    ) -> tuple[Tensor, bool]:
         """The weights for the step from `point`, and whether they have settled."""
         problem = model.problem
         weights = self.first_weights(stage, sum(point.squares) / problem.count)

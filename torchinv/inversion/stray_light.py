@@ -43,7 +43,9 @@ def _local(job: Job, window: Window, grid: Grid) -> np.ndarray:
     """The mean over a square that reaches `stray_light_radius` from each pixel."""
     from scipy.ndimage import uniform_filter
 
-    reach = np.maximum(1, np.round(job.settings.model.stray_light_radius / np.array(window.pixel_scale)))
+    reach = np.maximum(
+        1, np.round(job.settings.model.stray_light_radius / np.array(window.pixel_scale))
+    )
     window = window.crop(*overlap(window.grid, grid, int(reach.max()) + 2))
     intensity = frames(window, window.stokes, 2)[..., window.components.index("I"), :]
     seen, box = np.isfinite(intensity), (1, *(2 * reach.astype(int) + 1), 1)

@@ -45,7 +45,9 @@ class WindowTerm:
         self.data = _as_planes(job.tensor(frames(part, part.stokes, 2)))
         self.data.masked_fill_(~self.data.isfinite() | (job.tensor(self.kept) == 0), torch.nan)
         weight = job.weights(part)
-        self.weight = _as_planes(job.tensor(weight.reshape((1,) * (5 - weight.ndim) + weight.shape)))
+        self.weight = _as_planes(
+            job.tensor(weight.reshape((1,) * (5 - weight.ndim) + weight.shape))
+        )
         self.count, self.spectrum, self.maps = self._factor_weights()
         self.shares = None
         if self.model.nodes is not None and part.wavelength_shift is not None:
@@ -103,10 +105,16 @@ class WindowTerm:
             projected = [block[:, :, s] @ vectors.T for s, vectors in enumerate(rows)]
             joined = torch.cat(projected, -1)[:, 1:]
             jacobian[..., run] = joined.permute(1, 2, 0)
-            for k, part in enumerate([joined] if len(self.maps) == 1 else joined.tensor_split(ends[1:-1].tolist(), -1)):
+            for k, part in enumerate(
+                [joined] if len(self.maps) == 1 else joined.tensor_split(ends[1:-1].tolist(), -1)
+            ):
                 information[k, ..., run] = (part @ part.mT).permute(1, 2, 0)
         maps = self.maps.expand(len(rows), -1, -1, -1)
-        weight = torch.cat([maps[s].expand(len(r), -1, -1, -1) for s, r in enumerate(rows)]) if len(self.maps) > 1 else self.maps.expand(ends[-1], -1, -1, -1)
+        weight = (
+            torch.cat([maps[s].expand(len(r), -1, -1, -1) for s, r in enumerate(rows)])
+            if len(self.maps) > 1
+            else self.maps.expand(ends[-1], -1, -1, -1)
+        )
         return Linearized(self, gradient.view_as(x), jacobian, weight, information)
 
     def blocks(self, count: int) -> Iterator[slice]:

@@ -24,7 +24,9 @@ def coupled_errors(model: CoupledLinearization, x: Tensor, chi2: float) -> Tenso
         covariance = _sampled(model, free)[..., index]
     else:
         diagonal, modes = model.diagonal + ignorance(job), problem.modes
-        runs = modes.covariances(model.information, problem.weights, diagonal, free.flatten(1), index)
+        runs = modes.covariances(
+            model.information, problem.weights, diagonal, free.flatten(1), index
+        )
         covariance = torch.cat([modes.share @ run for run in runs], -1)
     return physical_errors(job, x.flatten(1)[:, index], covariance * max(chi2, 1))
 

@@ -10,13 +10,14 @@ import logging
 import os
 import pickle
 import platform
+import re
 import shutil
 import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -24,36 +25,20 @@ import torch
 from filelock import FileLock
 from torch import Tensor
 
-from torchinv.physics.tracing import PixelFunction
+from torchinv.physics.variant import Variant
 
 log = logging.getLogger(__name__)
 
-_SOURCES = ("faddeeva.py", "transfer.py", "tracing.py", "inductor.py")
+_SOURCES = ("faddeeva.py", "transfer.py", "tracing.py", "recording.py", "inductor.py")
 _failed: set[Path] = set()
 
 
-@dataclass(frozen=True)
-class Request:
-    """One library to build: the values or the `jacobian` of a function of `count` parameters.
-
-    The library serves any number of pixels.
-    """
-
-    function: PixelFunction
-    jacobian: bool
-    count: int
-    input_shapes: tuple[tuple[int, ...], ...]
-    constant_shapes: tuple[tuple[int, ...], ...]
-    dtype: torch.dtype
-    device: torch.device
-
-    @property
-    def path(self) -> Path:
-        """Its place in the cache, which changes with everything that the code depends on."""
-        sources = _digest(inspect.getfile(type(self.function)))
-        facts = (self.function, self.jacobian, self.count, self.input_shapes, self.constant_shapes)
-        key = repr((facts, self.dtype, _hardware(self.device), torch.__version__, sources))
-        return cache_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:24]}.pt2"
+def path_of(variant: Variant) -> Path:
+    """Its place in the cache, which changes with everything that the code depends on."""
+    sources = _digest(inspect.getfile(type(variant.function)))
+    facts = replace(variant, device=torch.device(variant.device.type)), _hardware(variant.device)
+    key = repr((facts, torch.__version__, sources))
+    return cache_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:24]}.pt2"
 
 
 def cache_folder() -> Path:
@@ -62,24 +47,26 @@ def cache_folder() -> Path:
     return Path(os.environ.get("TORCHINV_CACHE") or Path(home) / "torchinv")
 
 
-def load(request: Request) -> Callable[[list[Tensor]], list[Tensor]] | None:
+def load(variant: Variant) -> Callable[[list[Tensor]], list[Tensor]] | None:
     """The compiled function, if it is in the cache. A damaged entry is removed."""
-    if not os.access(request.path, os.R_OK):
+    if not os.access(path_of(variant), os.R_OK):
         return None
     try:
-        index = -1 if request.device.index is None else request.device.index
-        return _load(request.path, index)
+        index = -1 if variant.device.index is None else variant.device.index
+        return _load(path_of(variant), index)
     except RuntimeError as error:
-        _give_up([request], f"{request.path} does not load: {error}")
-        if os.access(request.path.parent, os.W_OK):
-            request.path.unlink(missing_ok=True)
+        _give_up([variant], f"{path_of(variant)} does not load: {error}")
+        if os.access(path_of(variant).parent, os.W_OK):
+            path_of(variant).unlink(missing_ok=True)
         return None
 
 
-def build(requests: Sequence[Request]) -> None:
+def build(variants: Sequence[Variant]) -> None:
     """Compile what the cache lacks. If that cannot be done, say so in one line and go on."""
-    unique = {request.path: request for request in requests}
-    missing = [r for path, r in unique.items() if not os.access(path, os.R_OK) and path not in _failed]
+    unique = {path_of(variant): variant for variant in variants}
+    missing = [
+        r for path, r in unique.items() if not os.access(path, os.R_OK) and path not in _failed
+    ]
     if not missing:
         return
     compiler = os.environ.get("CXX", {"darwin": "clang++", "win32": "cl"}.get(sys.platform, "g++"))
@@ -87,30 +74,32 @@ def build(requests: Sequence[Request]) -> None:
         _give_up(missing, f"there is no C++ compiler ({compiler})")
         return
     log.info("Compiling the forward model. This is done once, and kept in %s.", cache_folder())
-    missing.sort(key=lambda request: not request.jacobian)
+    missing.sort(key=lambda variant: not variant.jacobian)
     try:
         cache_folder().mkdir(parents=True, exist_ok=True)
         with ThreadPoolExecutor(min(4, torch.get_num_threads())) as pool:
             list(pool.map(_build, missing))
     except OSError as error:
-        _give_up(missing, f"{cache_folder()} cannot be written ({error.strerror}); set TORCHINV_CACHE")
+        _give_up(
+            missing, f"{cache_folder()} cannot be written ({error.strerror}); set TORCHINV_CACHE"
+        )
     except subprocess.CalledProcessError as error:
         report = error.stderr.decode(errors="replace")
         log.debug("%s", report)
-        reasons = [line for line in report.splitlines() if "error" in line.lower()]
+        reasons = re.findall(r"^[\w.]*(?:Error|Exception)\b.*", report, re.MULTILINE)
         _give_up(missing, f"compiling failed: {(reasons or ['no message'])[-1].strip()[:200]}")
 
 
-def _build(request: Request) -> None:
+def _build(variant: Variant) -> None:
     """In a process of its own, so that the compiler's memory is given back."""
-    path = request.path
+    path = path_of(variant)
     with FileLock(path.with_suffix(".lock")), tempfile.TemporaryDirectory(dir=path.parent) as work:
         if path.exists():
             return
         draft = Path(work) / path.name
         subprocess.run(
             [sys.executable, "-P", "-m", "torchinv.physics.inductor", str(draft)],
-            input=pickle.dumps(request),
+            input=pickle.dumps(variant),
             env={**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
             capture_output=True,
             check=True,
@@ -118,10 +107,10 @@ def _build(request: Request) -> None:
         draft.replace(path)
 
 
-def _give_up(requests: Sequence[Request], reason: str) -> None:
+def _give_up(variants: Sequence[Variant], reason: str) -> None:
     if not _failed:
         log.warning("Running eagerly, which is much slower: %s.", reason.splitlines()[0])
-    _failed.update(request.path for request in requests)
+    _failed.update(path_of(variant) for variant in variants)
 
 
 @cache

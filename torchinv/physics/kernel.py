@@ -1,15 +1,15 @@
 """Runs a pixel function over many pixels, compiled where that pays."""
 
-import logging
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cache
 
 import torch
 from torch import Tensor
 
 from torchinv.physics import compiler, tracing
 from torchinv.physics.tracing import PixelFunction
-
-log = logging.getLogger(__name__)
+from torchinv.physics.variant import PIXELS, Variant, graph_of
 
 #: Spectral samples in one call: on a CPU few enough for the cache, on a GPU enough to fill it.
 CHUNK = {"cpu": 40_000, "cuda": 4_000_000}
@@ -24,8 +24,8 @@ class Kernel:
         constants: the function's constants, on the device and in the dtype of the work.
         count: p, the number of parameters.
         samples: nf.
-        input_shapes: of the function's inputs, without their leading n.
-        compilable: whether `function` can be pickled and its `repr` tells all it does.
+        shapes: of the inputs and the constants, as `Variant` takes them. None for a function
+            that cannot be recorded, which then always runs as it is.
     """
 
     def __init__(
@@ -34,23 +34,30 @@ class Kernel:
         constants: Sequence[Tensor],
         count: int,
         samples: int,
-        input_shapes: Sequence[tuple[int, ...]] = ((),),
-        compilable: bool = True,
+        shapes: Sequence[tuple[int, ...]] | None = None,
     ) -> None:
         self.function, self.constants = function, [c.contiguous() for c in constants]
-        self.count, self.samples, self.input_shapes = count, samples, tuple(input_shapes)
-        self.compilable = compilable
+        self.count, self.samples = count, samples
         self.compiled: dict[bool, Callable[[list[Tensor]], list[Tensor]]] = {}
+        self.variants: dict[bool, Variant] = {}
+        if shapes is not None:
+            like = constants[0]
+            plain = Variant(function, False, ((count, PIXELS), *shapes), like.dtype, like.device)
+            self.variants = {False: plain, True: replace(plain, jacobian=True)}
+        _keep_heap()
 
+    @torch.no_grad()
     def __call__(self, x: Tensor, inputs: Sequence[Tensor], jacobian: bool = False) -> Tensor:
         """At x (p, n): the values (n, ns, nf), or values and derivatives (n, 1 + p, ns, nf)."""
         if jacobian in self.compiled:
             arguments = [tensor.contiguous() for tensor in (x, *inputs)]
             block = self.compiled[jacobian]([*arguments, *self.constants])[0]
+        elif not jacobian:
+            block = tracing.values(self.function, x, inputs, self.constants)
+        elif self.variants and not x.is_meta:
+            block = graph_of(self.variants[True])(x, *inputs, *self.constants)
         else:
-            evaluate = tracing.linearization if jacobian else tracing.values
-            with torch.no_grad():
-                block = evaluate(self.function, x, inputs, self.constants)
+            block = tracing.linearization(self.function, x, inputs, self.constants)
         return block.unflatten(1, (1 + self.count, -1)) if jacobian else block
 
     def chunks(
@@ -58,18 +65,10 @@ class Kernel:
     ) -> Iterator[tuple[slice, Tensor]]:
         """The same for one run of pixels after another."""
         size = max(16, CHUNK.get(x.device.type, CHUNK["cuda"]) // self.samples)
-        size *= 1 if jacobian else 4
+        size *= 2 if False in self.compiled and not jacobian else 1
         for start in range(0, x.shape[1], size):
             run = slice(start, start + size)
             yield run, self(x[:, run], [values[run] for values in inputs], jacobian)
-
-    def request(self, jacobian: bool) -> compiler.Request:
-        """What the compiler needs to know of this kernel."""
-        like = self.constants[0]
-        shapes = tuple(tuple(constant.shape) for constant in self.constants)
-        return compiler.Request(
-            self.function, jacobian, self.count, self.input_shapes, shapes, like.dtype, like.device
-        )
 
 
 def warm_up(
@@ -83,12 +82,21 @@ def warm_up(
             only if eager mode would be slow.
         parts: False for the values and True for the Jacobian.
     """
-    if mode == "never" or not all(kernel.compilable for kernel in kernels):
+    if mode == "never" or not all(kernel.variants for kernel in kernels):
         return False
-    wanted = [(kernel, part, kernel.request(part)) for kernel in kernels for part in parts]
+    wanted = [(kernel, part) for kernel in kernels for part in parts]
     if mode == "always" or pixels * sum(k.samples for k in kernels) > WORTH_COMPILING:
-        compiler.build([request for *_, request in wanted])
-    for kernel, part, request in wanted:
-        if part not in kernel.compiled and (loaded := compiler.load(request)):
+        compiler.build([kernel.variants[part] for kernel, part in wanted])
+    for kernel, part in wanted:
+        if loaded := compiler.load(kernel.variants[part]):
             kernel.compiled[part] = loaded
-    return all(part in kernel.compiled for kernel, part, _ in wanted)
+    return all(part in kernel.compiled for kernel, part in wanted)
+
+
+@cache
+def _keep_heap() -> None:
+    """glibc returns freed blocks to the system unless it has once seen a larger one freed.
+
+    Every chunk would then fault its pages in anew, which doubles its time.
+    """
+    torch.empty(31 << 20, dtype=torch.uint8, device="cpu")

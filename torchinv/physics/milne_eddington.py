@@ -15,6 +15,7 @@ from torchinv.physics import tracing
 from torchinv.physics.kernel import Kernel, warm_up
 from torchinv.physics.sampling import instrumental_profile, sampling, strongest
 from torchinv.physics.transfer import Medium, Spectrograph, emergent
+from torchinv.physics.variant import PIXELS, SAMPLES
 
 #: Fewer pixels than this run eagerly in less time than it takes to load compiled code.
 _FEW_PIXELS = 512
@@ -94,7 +95,8 @@ class MilneEddington(nn.Module):
 
     def _run(self, x: Tensor, jacobian: bool) -> Tensor:
         tables = self._tables(x)
-        kernel = Kernel(self.function, tables, len(x), tables[0].shape[-1])
+        shapes = [(PIXELS,), *tables.shapes(SAMPLES)]
+        kernel = Kernel(self.function, tables, len(x), tables.detuning.shape[-1], shapes)
         self._work += x.shape[1] * (1 if jacobian else _VALUE_COST)
         warm_up([kernel], self._work, self.compile_mode, [jacobian])
         planes = (1 + len(x),) * jacobian + (len(self.function.components), self.wavelength.size)
@@ -103,8 +105,9 @@ class MilneEddington(nn.Module):
             result[run] = self._observe(block)
         return result
 
-    def _tables(self, like: Tensor) -> list[Tensor]:
-        return [getattr(self, name).to(like.device, like.dtype) for name in Spectrograph._fields]
+    def _tables(self, like: Tensor) -> Spectrograph:
+        tables = (getattr(self, name) for name in Spectrograph._fields)
+        return Spectrograph(*(table.to(like.device, like.dtype) for table in tables))
 
     def _observe(self, internal: Tensor) -> Tensor:
         if self.response is None:

@@ -36,12 +36,14 @@ def linearization(
 def unrolled_linearization(
     function: PixelFunction, x: Tensor, inputs: Sequence[Tensor], constants: Sequence[Tensor]
 ) -> Tensor:
-    """`linearization` in the form that traces best.
+    """`linearization` in the form that records best.
 
     Each JVP holds the other parameters constant, so no arithmetic is spent on zero tangents.
-    The primal is repeated p times, and common-subexpression removal merges the copies.
+    The primal is repeated p times, and recording merges the copies.
     """
-    parameters = [row.clone() for row in x.unbind()]  # a view would tie its tangent to the layout of x
+    parameters = [
+        row.clone() for row in x.unbind()
+    ]  # a view would tie its tangent to the layout of x
     planes = list(function(parameters, inputs, constants))
     for k, parameter in enumerate(parameters):
 

@@ -52,6 +52,11 @@ class Spectrograph(NamedTuple):
     strength: Tensor
     viewing: Tensor
 
+    def shapes(self, samples: int) -> list[tuple[int, ...]]:
+        """Of the four tables, with `samples` in place of nw."""
+        groups = tuple(self.strength.shape)
+        return [(*groups, samples), groups, groups, (4,)]
+
 
 def emergent(
     medium: Medium, spectrograph: Spectrograph, shift: Tensor, components: str
