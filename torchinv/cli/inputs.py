@@ -1,26 +1,34 @@
-"""Turns the `input`, `data` and `instrument` keys of a configuration into an observation."""
+"""The keys that name an observation, shared by every verb that reads one."""
 
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
+from typing import Any
 
-from omegaconf import DictConfig, OmegaConf
-
+from torchinv.cli.schema import MISSING, RunConfig
 from torchinv.data import InputError, Observation
 from torchinv.io import LoadOptions, load
 
-__all__ = ["LoadOptions", "input_paths", "load_observation"]
+
+@dataclass
+class InputConfig(RunConfig):
+    """A verb that reads spectra.
+
+    Attributes:
+        input: a file or folder in any known format, or [FIRST,SECOND] to use several together.
+    """
+
+    input: Any = MISSING
+    data: LoadOptions = field(default_factory=LoadOptions)
 
 
-def input_paths(config: DictConfig) -> list[Path]:
+def input_paths(config: InputConfig) -> list[Path]:
     """The files and folders that `input` names."""
-    given = OmegaConf.select(config, "input", default=None)
-    names = list(given) if OmegaConf.is_list(given) else [given]
-    if not names or any(name in (None, "") for name in names):
+    names = config.input if isinstance(config.input, list | tuple) else [config.input]
+    if not names or any(name in (None, "", MISSING) for name in names):
         raise InputError("`input` is missing. Give input=FILE_OR_FOLDER, or input=[FIRST,SECOND].")
     return [Path(str(name)).expanduser() for name in names]
 
 
-def load_observation(config: DictConfig) -> Observation:
-    """Read and prepare the inputs with the options under `data`."""
-    options = OmegaConf.to_container(config.data, resolve=True)
-    assert isinstance(options, dict)
-    return load(input_paths(config), **{str(key): value for key, value in options.items()})
+def load_observation(config: InputConfig, catalogue: str | None = None) -> Observation:
+    """Read and prepare the inputs. `catalogue` stands in for a missing `data.catalogue`."""
+    return load(input_paths(config), **asdict(config.data.completed({"catalogue": catalogue})))

@@ -1,7 +1,9 @@
 """Files in and out. astropy, SciPy and torch are imported only when a format needs them."""
 
 from torchinv.io.atomic import atomic_write, check_writable
-from torchinv.io.loading import load
+from torchinv.io.discovery import file_kind
+from torchinv.io.exporting import export
+from torchinv.io.loading import from_arrays, load
 from torchinv.io.models import load_model
 from torchinv.io.observation_file import open_observation
 from torchinv.io.options import LoadOptions
@@ -12,6 +14,9 @@ __all__ = [
     "LoadOptions",
     "atomic_write",
     "check_writable",
+    "export",
+    "file_kind",
+    "from_arrays",
     "load",
     "load_model",
     "load_result",

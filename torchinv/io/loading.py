@@ -1,14 +1,105 @@
-"""Turns files into an observation."""
+"""Turns files, or arrays in memory, into an observation."""
 
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
-from torchinv.data import Observation
+from torchinv.data import InputError, Observation, Window
+from torchinv.io.arrays import Stored, as_array
+from torchinv.io.discovery import READERS, find_inputs
+from torchinv.io.draft import Draft, log
 from torchinv.io.guards import blame
-from torchinv.io.observation_file import open_observation
+from torchinv.io.options import LoadOptions
+from torchinv.io.prepare.combine import check_overlap, join
+from torchinv.io.prepare.wavelength import NoLineError
+from torchinv.io.prepare.window import prepare, to_window, with_defaults
+from torchinv.io.readers.plain import read_array
+
+Source = str | PathLike[str]
 
 
-def load(source: Any, **options: Any) -> Observation:
-    """Read an observation."""
-    path = source[0] if isinstance(source, list | tuple) else source
-    with open_observation(path) as stored, blame(path):
-        return Observation(tuple(w.read() for w in stored.windows), stored.mu, stored.metadata)
+def load(source: Source | Sequence[Source], **options: Any) -> Observation:
+    """Read and prepare a file or a folder in any known format, or several of one region.
+
+    Args:
+        source: later ones are brought into the frame and the intensity scale of the first.
+        options: the fields of `LoadOptions`.
+    """
+    shared = LoadOptions().changed(options)
+    paths = [source] if isinstance(source, str | PathLike) else list(source)
+    if not paths:
+        raise InputError("no input is given. Name a file or a folder.")
+    if shared.each and len(shared.each) != len(paths):
+        raise InputError(f"data.each has {len(shared.each)} entries. Give one for each input.")
+    paths = [Path(path).expanduser() for path in paths]
+    groups = [([p], shared.changed(own)) for p, own in zip(paths, shared.each, strict=False)]
+    inputs = [
+        (i, own) for ps, own in groups or [(paths, shared)] for i in find_inputs(ps, own.format)
+    ]
+    drafts: list[Draft] = []
+    windows = []
+    for entry, chosen in inputs:
+        with blame(entry.label):
+            read = _prepared(READERS[entry.format](entry.files, chosen), chosen)
+            if drafts:
+                join(drafts[0], read, chosen)
+            for draft in read:
+                draft.name = _unused(draft.name, [known.name for known in drafts])
+                if draft.inherited is None:
+                    draft.metadata |= {"source": entry.label.name, "format": entry.format}
+                drafts.append(draft)
+                windows.append(to_window(draft))
+    with blame(", ".join(str(entry.label) for entry, _ in inputs)):
+        return _observation(drafts[0], windows)
+
+
+def from_arrays(stokes: Any, wavelength: Any, **options: Any) -> Observation:
+    """Prepare spectra that are in memory, as `load` prepares a file's. They are copied.
+
+    Args:
+        stokes: an array or a tensor, with its axes in any order.
+        wavelength: (nw,), absolute or as offsets, in any common unit.
+        options: the fields of `LoadOptions`.
+    """
+    chosen = LoadOptions().changed(options | {"wavelength": wavelength})
+    draft = read_array(Stored.of(as_array("`stokes`", stokes)), chosen, "window")
+    _prepared([draft], chosen)
+    return _observation(draft, [to_window(draft)])
+
+
+def _prepared(drafts: list[Draft], options: LoadOptions) -> list[Draft]:
+    """The windows of one input that hold a line."""
+    kept, faults = [], []
+    for draft in drafts:
+        try:
+            prepare(draft, with_defaults(options, draft))
+            kept.append(draft)
+        except NoLineError as fault:
+            # In our own files every window is meant to be fitted.
+            if draft.inherited is not None and options.wavelength_range is None:
+                raise InputError(f"window {draft.name!r}: {fault}") from None
+            faults.append((draft.name, fault))
+        except InputError as fault:
+            if len(drafts) == 1:
+                raise
+            raise InputError(f"window {draft.name!r}: {fault}") from None
+    if not kept:
+        raise faults[0][1]
+    for name, reason in faults:
+        log.warning("%s is left out: %s", name, reason)
+    return kept
+
+
+def _unused(name: str, taken: list[str]) -> str:
+    names = (name if n == 1 else f"{name}_{n}" for n in range(1, len(taken) + 2))
+    return next(candidate for candidate in names if candidate not in taken)
+
+
+def _observation(first: Draft, windows: list[Window]) -> Observation:
+    metadata = (first.inherited or {}) | ({"world": first.world} if first.world else {})
+    observation = Observation(tuple(windows), first.mu or 1.0, metadata)
+    check_overlap(observation)
+    if observation.finest.q_angle and first.inherited is None:
+        metadata["q_angle"] = observation.finest.q_angle  # Other codes count azimuth from there.
+    return observation

@@ -68,7 +68,20 @@ class StoredWindow:
         with blame(self._path):
             return Window(**{"wavelength": None, "lines": ()} | self.fields(rows, columns))
 
-    def fields(self, rows: slice = ALL, columns: slice = ALL) -> dict[str, Any]:
+    @property
+    def wavelength_unit(self) -> str | None:
+        """The unit that the dataset `wavelength` states."""
+        with decoding(self._path, "HDF5"):
+            dataset = self._members.get("wavelength")
+            found = {} if dataset is None else hdf5.attributes(dataset)
+            return found.get("unit") or found.get("units")
+
+    def spectra(self, index: Any) -> np.ndarray:
+        """`stokes[index]` as it is stored."""
+        with decoding(self._path, "HDF5"):
+            return hdf5.read(self._members["stokes"], index)
+
+    def fields(self, rows: slice, columns: slice, spectra: bool = True) -> dict[str, Any]:
         """The arguments of `Window` that the file gives for those pixels, unchecked."""
         with decoding(self._path, "HDF5"):
             ny, nx = self.shape[-4:-2]
@@ -81,7 +94,7 @@ class StoredWindow:
                 "sigma": {-4: (ny, rows), -3: (nx, columns)},
                 "wavelength_shift": {-2: (ny, rows), -1: (nx, columns)},
             }
-            for name in _ARRAYS:
+            for name in _ARRAYS if spectra else _ARRAYS[1:]:
                 if name in self._members:
                     fields[name] = _read_part(self._members[name], cuts.get(name, {}))
             if np.shape(fields.get("time", ()))[1:] == (nx,):

@@ -1,10 +1,15 @@
 """What a user can say about an input. The command line's `data.*` keys are these fields."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
+import numpy as np
+
 from torchinv.data import InputError, check_choice
+
+_CHOICES = {"calibrate_wavelength": ("none", "shift", "scale"), "q_frame": ("common", "image")}
 
 
 @dataclass
@@ -20,9 +25,11 @@ class LoadOptions:
         stokes: the parameters along the Stokes axis, such as "IV".
         wavelength: the values, a file with them, or {start, step}.
         wavelength_unit: "A", "nm", "mA", "um" or "m".
-        wavelength_origin: the line's name, or the Å, that wavelength offsets count from.
+        wavelength_origin: the line's name, or the Å, that wavelength offsets count from; a
+            list for SIR files with several lines.
         wavelength_shift: an (ny, nx) map, or a file with one; "none" drops the file's own.
-        wavelength_shift_unit: its unit; Å unless its FITS header says otherwise.
+        wavelength_shift_unit: its unit, which may also be "km/s"; needed unless the file has it.
+        vacuum: true if the wavelengths are in vacuum.
         calibrate_wavelength: "none", or take the "shift", or the shift and the "scale", from
             the positions of the lines in the quiet Sun.
         observer_velocity: km/s away from the Sun, to remove; 0 removes none.
@@ -33,18 +40,21 @@ class LoadOptions:
         scan: the index of one scan or repeated map, [first, end] for several, or "all".
         mu: cosine of the heliocentric angle.
         pixel_scale: arcsec, one number or [dy, dx].
-        offset: [y, x] of the centre of the field that is read, in arcsec.
+        offset: [y, x] of the centre of the whole field, in arcsec.
         rotation: of the image's x axis, in degrees counter-clockwise from the common one.
-        align: refine offsets of later inputs by cross-correlation with the first.
+        align: whether to place a later input by cross-correlation with the first.
         normalize: true divides by the quiet continuum, a number by that number.
-        padding: true marks pixels with a constant spectrum as not observed.
+        padding: false keeps pixels that look like padding: constant, or all but black.
         sigma: the noise after normalising, one number or one for each Stokes parameter;
             "estimate" leaves it to the inversion.
+        intensity_error: an allowance for what the model cannot fit in Stokes I, as a fraction
+            of the quiet continuum. It is added in quadrature to the measured noise.
         q_angle: direction of +Q, in degrees counter-clockwise from the x axis of `q_frame`.
         q_frame: "common" (solar west, given world coordinates) or "image".
         signs: factors of 1 or -1 for [Q, U, V].
         spectral_fwhm: of a Gaussian instrumental profile in Å.
-        spectral_profile: a file of offsets and transmissions, "hmi" or "none".
+        resolving_power: the wavelength over that width, in its place.
+        spectral_profile: in place of both: a file of offsets and responses, "hmi" or "none".
         psf: an image, a file with one, "pupil" to compute it, or "none".
         psf_pixel_scale: of that image, in arcsec.
         aperture: the pupil's diameter in m.
@@ -65,6 +75,7 @@ class LoadOptions:
     wavelength_origin: Any = None
     wavelength_shift: Any = None
     wavelength_shift_unit: str | None = None
+    vacuum: bool | None = None
     calibrate_wavelength: str | None = None
     observer_velocity: float | None = None
     lines: Any = None
@@ -80,10 +91,12 @@ class LoadOptions:
     normalize: Any = None
     padding: bool | None = None
     sigma: Any = None
+    intensity_error: float | None = None
     q_angle: float | None = None
     q_frame: str | None = None
     signs: Any = None
     spectral_fwhm: float | None = None
+    resolving_power: float | None = None
     spectral_profile: Any = None
     psf: Any = None
     psf_pixel_scale: Any = None
@@ -95,10 +108,30 @@ class LoadOptions:
     each: list[Any] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        choices = {"calibrate_wavelength": ("none", "shift", "scale"), "q_frame": ("common", "image")}
-        for name, allowed in choices.items():
+        for name, allowed in _CHOICES.items():
             if getattr(self, name) is not None:
                 check_choice(f"data.{name}", getattr(self, name), allowed)
+        for entry in fields(self):
+            value = getattr(self, entry.name)
+            if value is not None and entry.type in (float | None, int | None):
+                self.numbers(entry.name, (1,), "one number")
+        for name in ("aperture", "resolving_power", "pixel_scale", "psf_pixel_scale"):
+            if getattr(self, name) is not None and self.numbers(name, (1, 2)).min() <= 0:
+                raise InputError(f"data.{name} is {getattr(self, name)}. Give a positive value.")
+
+    def numbers(self, name: str, sizes: Container[int], form: str = "numbers") -> np.ndarray:
+        """The option `name` as a flat array of finite numbers, whose size is among `sizes`."""
+        value = getattr(self, name)
+        with suppress(TypeError, ValueError):
+            values = np.asarray(value, np.float64).ravel()
+            if values.size in sizes and np.isfinite(values).all():
+                return values
+        raise InputError(f"data.{name} is {value!r}. Give {form}.")
+
+    def is_word(self, name: str, word: str) -> bool:
+        """Whether the option `name`, which may also hold an array, is that word."""
+        value = getattr(self, name)
+        return isinstance(value, str) and value.lower() == word
 
     def changed(self, changes: Mapping[str, Any]) -> "LoadOptions":
         """A copy with `changes`."""

@@ -1,0 +1,5 @@
+defaults:
+  - convert_schema
+  - common
+  - instrument: auto
+  - _self_

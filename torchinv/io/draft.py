@@ -1,0 +1,182 @@
+"""What a reader hands on: the chosen part of a file, before it is prepared."""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from torchinv.data import STOKES, Grid, InputError, SpectralProfile
+from torchinv.io.guards import check_shape, check_size
+from torchinv.io.options import LoadOptions
+
+log = logging.getLogger("torchinv.io")
+
+_SAMPLE_PIXELS = 8192
+
+
+@dataclass(frozen=True)
+class Cube:
+    """Spectra that are still on disk.
+
+    Attributes:
+        shape: (nt, ny, nx, ns, nw).
+        fetch: takes slices of the first three axes, and returns those pixels with all five.
+    """
+
+    shape: tuple[int, ...]
+    fetch: Callable[[slice, slice, slice], np.ndarray]
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], axes: str, read: Callable[[Any], np.ndarray]) -> "Cube":
+        """From an array of `shape` whose `axes` are letters of "tyxsw"; `read` indexes it."""
+        missing = "".join(letter for letter in "tyxsw" if letter not in axes)
+
+        def fetch(*cuts: slice) -> np.ndarray:
+            chosen = dict(zip("tyx", cuts, strict=True))
+            part = read(tuple(chosen.get(letter, slice(None)) for letter in axes))
+            part = part.reshape(part.shape + (1,) * len(missing))
+            return part.transpose([(axes + missing).index(letter) for letter in "tyxsw"])
+
+        lengths = dict(zip(axes, shape, strict=True))
+        return cls(tuple(lengths.get(letter, 1) for letter in "tyxsw"), fetch)
+
+
+@dataclass
+class Draft:
+    """A window in the making. Fields that `Window` also has mean the same; None is unknown.
+
+    Attributes:
+        stokes: (nt, ny, nx, ns, nw) of the chosen `frames`, `rows` and `columns`.
+        sample: (n, ns, nw) pixels from all over the first chosen frame, so that what is
+            inferred from them does not depend on the crop.
+        field_shape: (ny, nx) before the crop.
+        series: whether the window keeps its time axis.
+        grid: of the whole field.
+        has_scale: false once `grid` has had to assume pixels of 1 arcsec.
+        mirrored: whether the columns run against the x axis of `grid`.
+        world: date and observer; with them the common frame is helioprojective.
+        wavelength: in `wavelength_unit`, and perhaps offsets.
+        wavelength_shift: (nt or 1, ny, nx) in Å.
+        observer_velocity: (nt, 3) km/s away from the Sun, westward and northward.
+        defaults: options that this file calls for; they outrank the preset's.
+        inherited: the metadata of our own observation file; None for any other format.
+    """
+
+    stokes: np.ndarray
+    sample: np.ndarray
+    field_shape: tuple[int, int]
+    frames: slice
+    rows: slice
+    columns: slice
+    series: bool
+    name: str = "window"
+    components: str | None = None
+    grid: Grid | None = None
+    has_scale: bool = True
+    mirrored: bool = False
+    world: dict[str, Any] | None = None
+    mu: float | None = None
+    time: np.ndarray | None = None
+    wavelength: np.ndarray | None = None
+    wavelength_unit: str | None = None
+    wavelength_shift: np.ndarray | None = None
+    observer_velocity: np.ndarray | None = None
+    lines: tuple[str, ...] = ()
+    q_angle: float = 0.0
+    sigma: np.ndarray | None = None
+    psf: np.ndarray | None = None
+    psf_pixel_scale: Any = None
+    spectral_fwhm: float | None = None
+    spectral_profile: SpectralProfile | None = None
+    defaults: dict[str, Any] = field(default_factory=dict)
+    metadata: dict[str, Any] = field(default_factory=dict)
+    inherited: dict[str, Any] | None = None
+
+    @property
+    def intensity(self) -> int | None:
+        """Where Stokes I is along the Stokes axis."""
+        names = self.components or STOKES
+        return names.index("I") if "I" in names else None
+
+    def note(self, key: str, value: Any, message: str, level: int = logging.INFO) -> None:
+        """Log something that was inferred, and store it in the metadata."""
+        self.metadata.setdefault("inferred", {})[key] = value
+        log.log(level, "%s: %s", self.name, message)
+
+    def keep_samples(self, kept: np.ndarray) -> None:
+        """Drop all wavelengths but those at the indices `kept`."""
+        count = self.stokes.shape[-1]
+        self.stokes, self.sample = self.stokes[..., kept], self.sample[..., kept]
+        if self.wavelength is not None:
+            self.wavelength = self.wavelength[kept]
+        if self.sigma is not None and self.sigma.shape[-1:] == (count,):
+            self.sigma = self.sigma[..., kept]
+        if (profile := self.spectral_profile) is not None and profile.transmission.ndim == 2:
+            self.spectral_profile = SpectralProfile(profile.offset, profile.transmission[kept])
+
+
+def read_part(cube: Cube, options: LoadOptions, name: str, *, copy: bool = True) -> Draft:
+    """Read the scans and pixels of `cube` that `options` choose.
+
+    `copy=False` says that `cube.fetch` returns arrays that nobody else holds.
+    """
+    check_shape("stokes", cube.shape)
+    if 0 in cube.shape:
+        raise InputError(f"the spectra have shape {cube.shape}. Give a file that holds data.")
+    nt, ny, nx = cube.shape[:3]
+    frames, series = _scans(options, nt, name)
+    rows, columns = _crop(options, ny, nx)
+    lengths = [part.stop - part.start for part in (frames, rows, columns)]
+    check_size("stokes", (*lengths, *cube.shape[3:]))
+    stokes = _floats(cube.fetch(frames, rows, columns), copy)
+    step_x = math.ceil(nx / max(32, _SAMPLE_PIXELS // ny))
+    step_y = math.ceil(ny * math.ceil(nx / step_x) / _SAMPLE_PIXELS)
+    spread = slice(0, ny, step_y), slice(0, nx, step_x)
+    if lengths[1:] == [ny, nx]:
+        sample = stokes[0][spread]
+    else:
+        sample = cube.fetch(slice(frames.start, frames.start + 1), *spread)
+    sample = _floats(sample, copy=True).reshape(-1, *cube.shape[3:])
+    draft = Draft(stokes, sample, (ny, nx), frames, rows, columns, series, options.name or name)
+    if nt > 1:
+        draft.metadata["scans"] = [frames.start, frames.stop]
+    if options.crop is not None:
+        draft.metadata["crop"] = [rows.start, rows.stop, columns.start, columns.stop]
+    return draft
+
+
+def _floats(values: np.ndarray, copy: bool) -> np.ndarray:
+    """Native floats in C order: double precision stays, the rest becomes single."""
+    if values.dtype.kind not in "fiu":
+        raise InputError(f"the spectra are of type {values.dtype}. Store real numbers.")
+    is_double = values.dtype.kind == "f" and values.dtype.itemsize >= 8
+    return values.astype(np.float64 if is_double else np.float32, order="C", copy=copy)
+
+
+def _scans(options: LoadOptions, count: int, name: str) -> tuple[slice, bool]:
+    if options.scan is None:
+        if count > 1:
+            log.warning("%s: reading scan 0 of %d; choose with data.scan=N or all", name, count)
+        return slice(0, 1), False
+    if options.is_word("scan", "all"):
+        return slice(0, count), True
+    chosen = options.numbers("scan", (1, 2), "an index, [first,end] or all")
+    first = chosen[0] + (count if chosen.size == 1 and chosen[0] < 0 else 0)
+    end = chosen[1] if chosen.size == 2 else first + 1
+    if (chosen % 1).any() or not 0 <= first < end <= count:
+        raise InputError(f"data.scan is {options.scan}. The scans run from 0 to {count - 1}.")
+    return slice(int(first), int(end)), chosen.size == 2
+
+
+def _crop(options: LoadOptions, ny: int, nx: int) -> tuple[slice, slice]:
+    if options.crop is None:
+        return slice(0, ny), slice(0, nx)
+    y0, y1, x0, x1 = corners = options.numbers("crop", (4,), "[y0,y1,x0,x1] in pixels")
+    if (corners % 1).any() or not (0 <= y0 < y1 <= ny and 0 <= x0 < x1 <= nx):
+        raise InputError(
+            f"data.crop is {options.crop}. Give whole pixels [y0,y1,x0,x1] within [0,{ny},0,{nx}]."
+        )
+    return slice(int(y0), int(y1)), slice(int(x0), int(x1))

@@ -1,0 +1,87 @@
+"""A result as FITS: one image extension for each map, each with its unit and coordinates."""
+
+import math
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from torchinv.data import Grid, Result
+from torchinv.data.version import VERSION
+from torchinv.io import hdf5, world
+from torchinv.io.draft import log
+
+_FITS_UNITS = {"degree": "deg", "data": ""}
+_REMARKS = {
+    "azimuth": "Counter-clockwise from solar west (+x), with the 180 degree ambiguity.",
+    "inclination": "0 points at the observer.",
+    "velocity": "Positive is a redshift.",
+    "pixel_status": "0 converged, 1 at a bound, 2 no data, 3 failed, 4 step limit.",
+}
+
+
+def map_hdus(result: Result, maps: dict[str, tuple[np.ndarray, str]]) -> fits.HDUList:
+    """The frames of a time series share a name, and count up in EXTVER."""
+    observer, time = result.metadata.get("world"), result.model.time
+    if not observer:
+        log.warning("the result has no pointing: its coordinates are relative, and have no date")
+    hdus = fits.HDUList([fits.PrimaryHDU(header=_summary(result))])
+    elapsed = [result.metadata.get("elapsed", 0.0)] if time is None else time - time[0]
+    for frame, seconds in enumerate(elapsed):
+        shared = _coordinates(result.model.grid) | _observer(observer, float(seconds))
+        if time is not None:
+            shared["ELAPSED"] = float(seconds), "[s] since the first frame"
+        for name, (values, unit) in maps.items():
+            image = values if time is None else values[frame]
+            image = image.astype(np.float32 if image.dtype.kind == "f" else np.int16)
+            hdu = fits.ImageHDU(image, name=_ascii(name), ver=frame + 1)
+            hdu.header.update(BTYPE=_ascii(name), BUNIT=_FITS_UNITS.get(unit, unit), **shared)
+            if name in _REMARKS:
+                hdu.header.add_comment(_REMARKS[name])
+            hdus.append(hdu)
+    return hdus
+
+
+def _summary(result: Result) -> fits.Header:
+    header = fits.Header()
+    header["CREATOR"] = f"torchinv {VERSION}"
+    header["FORMATV"] = hdf5.VERSION, "version of torchinv's export"
+    header["METHOD"] = _ascii(result.config.get("method", ""))
+    header["STATUS"] = _ascii(result.status)
+    header["MU"] = result.mu, "cosine of the heliocentric angle"
+    if math.isfinite(result.chi2):
+        header["CHI2"] = result.chi2, "mean squared weighted residual"
+    for key, value in (("lines", result.metadata.get("lines")), ("config", result.config)):
+        header.add_history(f"{key}: {hdf5.to_json(value)}")
+    return header
+
+
+def _coordinates(grid: Grid) -> dict[str, Any]:
+    (ny, nx), (dy, dx), (y, x) = grid.shape, grid.pixel_scale, grid.offset
+    cos, sin = math.cos(math.radians(grid.rotation)), math.sin(math.radians(grid.rotation))
+    cards: dict[str, Any] = {"WCSNAME": "Helioprojective-cartesian"}
+    for n, kind, length, size, centre in ((1, "HPLN", nx, dx, x), (2, "HPLT", ny, dy, y)):
+        cards |= {f"CTYPE{n}": f"{kind}-TAN", f"CUNIT{n}": "arcsec", f"CDELT{n}": size}
+        cards |= {f"CRPIX{n}": (length + 1) / 2, f"CRVAL{n}": centre}
+    # FITS applies CDELT after PC, so oblong pixels put their ratio in it.
+    return cards | {"PC1_1": cos, "PC1_2": -sin * dy / dx, "PC2_1": sin * dx / dy, "PC2_2": cos}
+
+
+def _observer(observer: dict[str, Any] | None, seconds: float) -> dict[str, Any]:
+    if not observer or (date := world.parse_date(observer.get("date"))) is None:
+        return {}
+    cards = {
+        "DATE-OBS": (date + timedelta(seconds=seconds)).isoformat(timespec="milliseconds"),
+        "HGLN_OBS": observer["longitude"],
+        "HGLT_OBS": observer["latitude"],
+        "DSUN_OBS": observer["distance"],
+        "RSUN_REF": world.SOLAR_RADIUS,
+    }
+    # Under INSTRUME and TELESCOP, sunpy would treat the maps as that instrument's own products.
+    names = (observer[key] for key in ("telescop", "instrume") if key in observer)
+    return cards | {"OBSERVED": _ascii(" ".join(names))}
+
+
+def _ascii(value: object) -> str:
+    return str(value).encode("unicode_escape").decode("ascii")

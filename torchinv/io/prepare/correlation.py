@@ -1,0 +1,130 @@
+"""Registers two images that have different grids and may have gaps."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage, optimize, signal
+
+from torchinv.data import Grid
+
+_LARGEST = 768  # Pixels along a side of the search raster.
+_LEAST_OVERLAP = 0.3  # Of the smaller field.
+_FEWEST_TO_TURN = 32  # Pixels along each side.
+
+
+@dataclass(frozen=True)
+class Image:
+    """(ny, nx) values, NaN where missing, on their grid."""
+
+    values: np.ndarray
+    grid: Grid
+
+    def at(self, y: np.ndarray, x: np.ndarray, order: int = 1) -> np.ndarray:
+        """Interpolated at points of the common frame; NaN outside the field and in gaps."""
+        index, known = np.array(self.grid.index(y, x)), np.isfinite(self.values)
+        filled = np.where(known, self.values, self.values[known].mean())
+        values = ndimage.map_coordinates(filled, index, order=order, mode="nearest")
+        cover = ndimage.map_coordinates(known * 1.0, index, order=1, mode="grid-constant")
+        return np.where(cover > 0.99, values, np.nan)
+
+    def coarsened(self, size: float) -> "Image":
+        """Blurred as if its pixels were `size` arcsec wide."""
+        widths = [math.sqrt(max((size / own) ** 2 - 1, 0) / 12) for own in self.grid.pixel_scale]
+        known = np.isfinite(self.values)
+        total = ndimage.gaussian_filter(np.where(known, self.values, 0), widths)
+        weight = np.where(known, ndimage.gaussian_filter(known * 1.0, widths), np.nan)
+        return Image(total / weight, self.grid)
+
+    def around(self, other: Grid, margin: float) -> "Image":
+        """The part within `margin` arcsec of the field of `other`."""
+        parts = []
+        for index, length, size in zip(
+            self.grid.index(*other.corners()), self.grid.shape, self.grid.pixel_scale, strict=True
+        ):
+            ends = np.clip(
+                [index.min() - margin / size, index.max() + 1 + margin / size], 0, length
+            )
+            parts.append(slice(int(ends[0]), int(ends[1])))
+        return Image(self.values[parts[0], parts[1]], self.grid.region(*parts))
+
+
+def register(fixed: Image, moving: Image, reach: float) -> tuple[Grid, float]:
+    """The grid that lays `moving` best on `fixed`, within `reach` arcsec, and the correlation."""
+    start = moving.grid
+    near, part = fixed.around(start, reach), moving.around(fixed.grid, reach)
+    if min(np.isfinite(image.values).sum() for image in (near, part)) < 16:
+        return start, 0.0
+    dy, dx = _search(near, part, reach)
+    grid = replace(start, offset=(start.offset[0] + dy, start.offset[1] + dx))
+    return _refine(fixed, Image(moving.values, grid))
+
+
+def _search(fixed: Image, moving: Image, reach: float) -> tuple[float, float]:
+    """The best whole-pixel shift (dy, dx), by normalised cross-correlation over the overlap."""
+    pair = fixed, moving
+    extent = max(np.ptp(corner) for image in pair for corner in image.grid.corners())
+    size = max(*fixed.grid.pixel_scale, *moving.grid.pixel_scale, extent / _LARGEST)
+    (a, has_a, a_corner), (b, has_b, b_corner) = (_raster(image, size) for image in pair)
+
+    def summed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return signal.correlate(first, second, method="fft")
+
+    count = np.maximum(summed(has_a, has_b), 1)
+    sum_a, sum_b = summed(a, has_b), summed(has_a, b)
+    spread = (summed(a * a, has_b) - sum_a**2 / count) * (summed(has_a, b * b) - sum_b**2 / count)
+    score = (summed(a, b) - sum_a * sum_b / count) / np.sqrt(np.maximum(spread, 1e-12))
+    dy, dx = (
+        a_corner[k] - b_corner[k] + size * (np.indices(score.shape)[k] - (b.shape[k] - 1))
+        for k in (0, 1)
+    )
+    allowed = (count >= _LEAST_OVERLAP * min(has_a.sum(), has_b.sum())) & (
+        np.hypot(dy, dx) <= reach
+    )
+    if not allowed.any():
+        return 0.0, 0.0
+    # A small overlap correlates well by chance, so the score is weighed by its significance.
+    best = np.where(allowed, np.arctanh(score.clip(0, 0.999)) * np.sqrt(count), -1).argmax()
+    return float(dy.flat[best]), float(dx.flat[best])
+
+
+def _raster(image: Image, size: float) -> tuple[np.ndarray, np.ndarray, tuple[float, float]]:
+    """Values about their mean, where there are any, and the first pixel's place; axes upright."""
+    y, x = (np.arange(c.min() + size / 2, c.max() + size / 2, size) for c in image.grid.corners())
+    values = image.coarsened(size).at(*np.meshgrid(y, x, indexing="ij"))
+    known = np.isfinite(values)
+    mean = values[known].mean() if known.any() else 0
+    return np.where(known, values - mean, 0), known * 1.0, (y[0], x[0])
+
+
+def _refine(fixed: Image, moving: Image) -> tuple[Grid, float]:
+    """Fractions of a pixel, and the rotation if the overlap is wide enough to show it."""
+    start, size = moving.grid, max(*fixed.grid.pixel_scale, *moving.grid.pixel_scale)
+    near, part = fixed.around(start, 4 * size), moving.around(fixed.grid, 4 * size)
+    if min(np.isfinite(image.values).sum() for image in (near, part)) < 16:
+        return start, 0.0
+    near, part = near.coarsened(size), part.coarsened(size)
+    # The coarser image is compared at its own pixels, and the finer one is interpolated.
+    moving_is_coarse = part.grid.pixel_area >= near.grid.pixel_area
+    coarse = part if moving_is_coarse else near
+    every = (slice(None, None, math.ceil(max(coarse.grid.shape) / 200)),) * 2
+    centre = complex(*part.grid.offset[::-1])
+
+    def moved(grid: Grid, change: np.ndarray) -> Grid:
+        dy, dx, turn = (*change, 0.0)[:3]
+        place = (complex(*grid.offset[::-1]) - centre) * np.exp(1j * np.radians(turn)) + centre
+        offset = float(place.imag + dy * size), float(place.real + dx * size)
+        return replace(grid, offset=offset, rotation=grid.rotation + float(turn))
+
+    def mismatch(change: np.ndarray) -> float:
+        shifted = Image(part.values, moved(part.grid, change))
+        own, other = (shifted, near) if moving_is_coarse else (near, shifted)
+        y, x = own.grid.centres()
+        both = np.array([own.values[every].ravel(), other.at(y[every], x[every], 3).ravel()])
+        both = both[:, np.isfinite(both).all(0)]
+        return -np.corrcoef(both)[0, 1] if both.shape[1] > 8 and both.std(1).all() else 0.0
+
+    count = 3 if min(coarse.grid.shape) >= _FEWEST_TO_TURN else 2
+    settings = {"initial_simplex": 0.5 * np.eye(count + 1, count, -1), "xatol": 5e-3, "fatol": 1e-6}
+    best = optimize.minimize(mismatch, np.zeros(count), method="Nelder-Mead", options=settings)
+    return moved(start, best.x), float(-best.fun)

@@ -1,0 +1,136 @@
+"""Padding, the quiet continuum, the signs of Q, U and V, and the noise."""
+
+import logging
+
+import numpy as np
+
+from torchinv.data import STOKES, InputError
+from torchinv.io.draft import Draft
+from torchinv.io.options import LoadOptions
+from torchinv.io.prepare.spectrum import continuum_samples, mean_of_finite, quiet_pixels
+
+_BLACK = 0.02  # Of the quiet continuum; the darkest umbrae have 0.05.
+_FEWEST_FOR_NOISE = 100
+
+
+def name_components(draft: Draft, options: LoadOptions) -> None:
+    """Settle which Stokes parameters the data hold."""
+    count = draft.stokes.shape[-2]
+    names = (options.stokes or draft.components or {1: "I", 4: STOKES}.get(count, "")).upper()
+    if len(names) != count or set(names) - set(STOKES):
+        raise InputError(
+            f"`stokes` of shape {draft.stokes.shape[1:]} holds {count} parameters, labelled "
+            f"{names!r}. Name them, as in data.stokes=IV, or check the order of the axes."
+        )
+    draft.components = names
+
+
+def mask_padding(draft: Draft, options: LoadOptions) -> None:
+    """Blank pixels with a flat spectrum and, in instruments' files, those without light."""
+    row, count = draft.intensity, 0
+    if options.padding is not False and row is not None:
+        # Where everything is flat, nothing stands out as padding.
+        is_flat = _flat(draft.sample)
+        has_lines = (~is_flat & np.isfinite(draft.sample).any((-2, -1))).any()
+        draft.sample[is_flat & has_lines] = np.nan
+        black = _BLACK * (quiet_continuum(draft) or 0) if draft.inherited is None else -np.inf
+        draft.sample[draft.sample[:, row].max(-1) < black] = np.nan
+        for frame in draft.stokes:
+            padding = (_flat(frame) & has_lines) | (frame[..., row, :].max(-1) < black)
+            frame[padding] = np.nan
+            count += int(padding.sum())
+    if count:
+        draft.note("padding", count, f"{count} pixels are constant or black, and left out")
+    for frame in draft.stokes:
+        frame[np.isinf(frame)] = np.nan
+    if all(np.isnan(frame).all() for frame in draft.stokes):
+        raise InputError("`stokes` is NaN or padding everywhere. Check the file, and data.crop.")
+
+
+def quiet_continuum(draft: Draft) -> float | None:
+    """The median continuum of the quiet pixels of the whole field."""
+    if draft.intensity is None:
+        return None
+    spectra = draft.sample[:, draft.intensity]
+    quiet = spectra[quiet_pixels(spectra)][:, continuum_samples(spectra)]
+    return float(np.median(mean_of_finite(quiet, 1))) if quiet.size else None
+
+
+def normalise(draft: Draft, options: LoadOptions) -> None:
+    """Divide by the quiet continuum, or by the number given."""
+    if options.normalize is False or (options.normalize is None and draft.intensity is None):
+        return
+    if options.normalize is None or options.normalize is True:
+        level = quiet_continuum(draft)
+    else:
+        level = float(options.numbers("normalize", (1,), "true, false or the continuum level")[0])
+    if level is None or level <= 0:
+        raise InputError(
+            "Stokes I has no positive continuum. Check data.axes, or give data.normalize=LEVEL."
+        )
+    rescale(draft, 1 / level)
+    draft.note("continuum", level, f"divided by the quiet continuum, {level:.6g}")
+
+
+def rescale(draft: Draft, factor: float) -> None:
+    """Multiply the data and their noise."""
+    draft.stokes *= factor
+    draft.sample *= factor
+    draft.sigma = None if draft.sigma is None else draft.sigma * factor
+
+
+def apply_signs(draft: Draft, options: LoadOptions) -> None:
+    """Bring another convention for the signs of Q, U and V to ours."""
+    if options.signs is None:
+        return
+    signs = options.numbers("signs", (3,), "1 or -1 for each of [Q,U,V]")
+    if (np.abs(signs) != 1).any():
+        raise InputError(f"data.signs is {options.signs}. Give 1 or -1 for each of [Q,U,V].")
+    for row, letter in enumerate(draft.components or ""):
+        if letter != "I" and signs[STOKES.index(letter) - 1] < 0:
+            draft.stokes[..., row, :] *= -1
+
+
+def set_noise(draft: Draft, options: LoadOptions) -> None:
+    """The noise as given, or as measured plus the allowance for Stokes I."""
+    count = draft.stokes.shape[-2]
+    if options.is_word("sigma", "estimate"):
+        draft.sigma = None
+    elif options.sigma is not None:
+        sigma = options.numbers("sigma", (1, count), f"estimate, one number or {count}")
+        draft.sigma = np.broadcast_to(sigma, count)[:, None].copy()
+    elif options.intensity_error and draft.intensity is not None:
+        noise = _polarimetric_noise(draft) if draft.sigma is None else draft.sigma
+        if noise is None:
+            draft.note("sigma", None, "too few samples to measure the noise on", logging.DEBUG)
+            return
+        allowance = np.zeros((count, 1))
+        allowance[draft.intensity] = options.intensity_error * (quiet_continuum(draft) or 0)
+        draft.sigma = np.hypot(noise, allowance)
+        levels = np.nanmedian(np.moveaxis(draft.sigma, -2, 0).reshape(count, -1), 1).tolist()
+        shown = ", ".join(
+            f"{s} {n:.2g}" for s, n in zip(draft.components or "", levels, strict=True)
+        )
+        draft.note("sigma", levels, f"noise, with the allowance in I: {shown}")
+
+
+def _polarimetric_noise(draft: Draft) -> np.ndarray | None:
+    """(ns, 1) the scatter of Q, U and V in the quiet continuum, which is unpolarised."""
+    spectra = draft.sample[:, draft.intensity or 0]
+    quiet = draft.sample[quiet_pixels(spectra)][..., continuum_samples(spectra)]
+    noise = np.full(quiet.shape[1], np.nan)
+    for row in set(range(noise.size)) - {draft.intensity}:
+        values = quiet[:, row][np.isfinite(quiet[:, row])]
+        if values.size < _FEWEST_FOR_NOISE:
+            return None
+        # The width of the central 68 % ignores the few magnetic pixels.
+        noise[row] = np.diff(np.percentile(values, [15.87, 84.13]))[0] / 2
+    if noise.size < 2 or not np.nanmin(noise) > 0:
+        return None
+    return np.nan_to_num(noise, nan=np.nanmean(noise))[:, None]
+
+
+def _flat(stokes: np.ndarray) -> np.ndarray:
+    if stokes.shape[-1] < 3:
+        return np.zeros(stokes.shape[:-2], bool)
+    return (stokes == stokes[..., :1]).all((-2, -1))

@@ -1,0 +1,103 @@
+"""The instrument's spatial and spectral response."""
+
+import logging
+import math
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from torchinv.data import InputError, SpectralProfile
+from torchinv.io.arrays import given_array
+from torchinv.io.draft import Draft
+from torchinv.io.hmi_filters import hmi_profiles
+from torchinv.io.options import LoadOptions
+from torchinv.io.sir import read_spectral_profile
+from torchinv.io.sniffing import unpacked
+from torchinv.io.world import ARCSEC
+
+#: Ways to state one thing. If the user gives any of a group, a preset's choice gives way.
+RIVALS = (("spectral_profile", "spectral_fwhm", "resolving_power"),)
+
+
+def set_spectral_response(draft: Draft, options: LoadOptions) -> None:
+    """A table or a Gaussian, in place of what the file has."""
+    assert draft.wavelength is not None
+    chosen = [name for name in RIVALS[0] if getattr(options, name) is not None]
+    if len(chosen) > 1:
+        raise InputError(f"data.{chosen[0]} stands beside data.{chosen[1]}. Give only one.")
+    if not chosen:
+        return
+    draft.spectral_profile, draft.spectral_fwhm = None, options.spectral_fwhm
+    given = options.spectral_profile
+    if options.resolving_power is not None:
+        draft.spectral_fwhm = float(np.median(draft.wavelength)) / options.resolving_power
+    elif options.is_word("spectral_profile", "hmi"):
+        if draft.wavelength.size != 6:
+            raise InputError("HMI's filters need all its six wavelengths. Keep them all.")
+        filters, ranks = hmi_profiles(), draft.wavelength.argsort().argsort()
+        draft.spectral_profile = SpectralProfile(filters.offset, filters.transmission[ranks])
+    elif isinstance(given, SpectralProfile):
+        draft.spectral_profile = given
+    elif given is not None and not options.is_word("spectral_profile", "none"):
+        if not isinstance(given, str | PathLike):
+            raise InputError(f"data.spectral_profile is {given!r}. Give a file, hmi or none.")
+        with unpacked(Path(given).expanduser()) as path:
+            draft.spectral_profile = read_spectral_profile(path)
+
+
+def set_psf(draft: Draft, options: LoadOptions) -> None:
+    """The user's image, or the diffraction pattern of the pupil."""
+    if options.is_word("psf", "none"):
+        draft.psf = draft.psf_pixel_scale = None
+    elif options.is_word("psf", "pupil") or (options.psf is None and options.aperture):
+        if draft.has_scale:
+            _set_pupil_psf(draft, options)
+        else:
+            message = "no PSF is used, as the pixel size is unknown. Give data.pixel_scale"
+            draft.note("psf", None, message, logging.WARNING)
+    elif options.psf is not None:
+        image, stored = given_array("psf", options.psf)
+        draft.psf, draft.psf_pixel_scale = image.squeeze() if image.ndim > 2 else image, None
+        if "CDELT1" in stored.header and "arcsec" in str(stored.header.get("CUNIT1")).lower():
+            draft.psf_pixel_scale = [abs(stored.header.get(f"CDELT{n}", 0)) for n in (2, 1)]
+        _check_centred(draft)
+    if options.psf_pixel_scale is not None and not options.is_word("psf", "pupil"):
+        draft.psf_pixel_scale = options.psf_pixel_scale
+
+
+def _set_pupil_psf(draft: Draft, options: LoadOptions) -> None:
+    from torchinv.operators import telescope_psf
+
+    assert draft.grid is not None and draft.wavelength is not None
+    if options.aperture is None or not 0 <= (options.obscuration or 0) < 1:
+        raise InputError("data.psf=pupil needs data.aperture in m, and data.obscuration below 1.")
+    wavelength = float(np.median(draft.wavelength))
+    resolution = wavelength * 1e-10 / options.aperture / ARCSEC
+    if not 0.01 < resolution / min(draft.grid.pixel_scale) < 30:
+        raise InputError(
+            f"data.aperture={options.aperture:g} resolves {resolution:.3g} arcsec, far from the "
+            f"pixels' {draft.grid.pixel_scale}. Give it in m, and data.pixel_scale in arcsec."
+        )
+    # A whole fraction of the pixel that samples the pattern without aliasing.
+    dy, dx = (size / math.ceil(2 * size / resolution) for size in draft.grid.pixel_scale)
+    draft.psf_pixel_scale = dy, dx
+    draft.psf = telescope_psf(
+        options.aperture,
+        wavelength,
+        (dy, dx),
+        obscuration=options.obscuration or 0.0,
+        defocus=options.defocus or 0.0,
+        spiders=options.spiders or 0,
+        spider_width=options.spider_width or 0.0,
+    )
+    draft.note("psf", "pupil", f"computed the PSF of a {options.aperture:g} m pupil")
+
+
+def _check_centred(draft: Draft) -> None:
+    """People keep PSFs in FFT order too, which would move the whole map."""
+    if draft.psf is None or draft.psf.ndim != 2 or min(draft.psf.shape) < 4:
+        return
+    if draft.psf.argmax() == 0 and draft.psf[0, 0] > draft.psf.mean():
+        draft.psf = np.fft.fftshift(draft.psf)
+        draft.note("psf", "centred", "moved the PSF's peak from the corner to the centre")

@@ -1,0 +1,132 @@
+"""Runs the steps of the preparation in order."""
+
+import logging
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from torchinv.data import Grid, InputError, Window
+from torchinv.io import world
+from torchinv.io.draft import Draft
+from torchinv.io.options import LoadOptions
+from torchinv.io.prepare import intensity, optics, shifts, wavelength
+from torchinv.io.presets import preset
+
+_LOWEST_MU = 0.05
+
+
+def with_defaults(options: LoadOptions, draft: Draft) -> LoadOptions:
+    """The user's choices, then those that the file calls for, then the instrument's preset."""
+    options = options.completed(draft.defaults)
+    defaults: dict[str, Any] = preset(options.instrument or "none")
+    for group in optics.RIVALS:
+        if any(getattr(options, name) is not None for name in group):
+            defaults = {key: value for key, value in defaults.items() if key not in group}
+    options = options.completed(defaults)
+    if options.instrument not in (None, "none"):
+        draft.note("instrument", options.instrument, f"using the preset {options.instrument}")
+    return options
+
+
+def prepare(draft: Draft, options: LoadOptions) -> None:
+    """Settle everything about the draft that does not depend on other inputs."""
+    intensity.name_components(draft, options)
+    intensity.mask_padding(draft, options)
+    wavelength.set_wavelength(draft, options)
+    shifts.set_given_shift(draft, options)
+    _place(draft, options)
+    shifts.remove_observer_velocity(draft, options)
+    shifts.calibrate(draft, options)
+    wavelength.check_line_positions(draft, options)
+    intensity.normalise(draft, options)
+    intensity.set_noise(draft, options)
+    intensity.apply_signs(draft, options)
+    optics.set_spectral_response(draft, options)
+    optics.set_psf(draft, options)
+    _set_mu(draft, options)
+
+
+def to_window(draft: Draft) -> Window:
+    """The checked window."""
+    assert draft.grid is not None and draft.wavelength is not None and draft.components
+    is_whole = draft.stokes.shape[1:3] == draft.field_shape
+    grid = draft.grid if is_whole else draft.grid.region(draft.rows, draft.columns)
+    stokes, sigma, shift, time = draft.stokes, draft.sigma, draft.wavelength_shift, draft.time
+    metadata = draft.metadata
+    if shift is not None and len(shift) == 1 and not (draft.series and len(stokes) == 1):
+        shift = shift[0]
+    if not draft.series:
+        sigma = sigma[0] if sigma is not None and sigma.ndim == 5 and len(sigma) == 1 else sigma
+        metadata = metadata if time is None else metadata | {"time": time[0].tolist()}
+        stokes, time = stokes[0], None
+    elif time is None:
+        time = np.arange(draft.frames.start, draft.frames.stop, dtype=np.float64)
+        draft.note("time", "index", "the scans have no times, and count as 1 s apart")
+    return Window(
+        draft.name,
+        stokes,
+        draft.wavelength,
+        draft.lines,
+        draft.components,
+        grid.pixel_scale,
+        grid.offset,
+        grid.rotation,
+        draft.q_angle,
+        sigma,
+        draft.psf,
+        draft.psf_pixel_scale,
+        draft.spectral_fwhm,
+        draft.spectral_profile,
+        shift,
+        time,
+        metadata,
+    )
+
+
+def _place(draft: Draft, options: LoadOptions) -> None:
+    if draft.mirrored:
+        _flip_columns(draft)
+    draft.has_scale = draft.grid is not None or options.pixel_scale is not None
+    grid = draft.grid or Grid(draft.field_shape)
+    if options.pixel_scale is not None:
+        scale = options.numbers("pixel_scale", (1, 2))
+        grid = replace(grid, pixel_scale=(float(scale[0]), float(scale[-1])))
+    if options.offset is not None:
+        y, x = options.numbers("offset", (2,), "[y,x] in arcsec")
+        grid = replace(grid, offset=(float(y), float(x)))
+    draft.grid = grid if options.rotation is None else replace(grid, rotation=options.rotation)
+    if options.q_angle is not None or options.q_frame is not None:
+        angle = (options.q_angle or 0.0) * (
+            -1 if draft.mirrored and options.q_frame == "image" else 1
+        )
+        draft.q_angle = (angle + (draft.grid.rotation if options.q_frame == "image" else 0)) % 180
+
+
+def _flip_columns(draft: Draft) -> None:
+    """A grid is right-handed, so a mirror image is turned over."""
+    nx = draft.field_shape[1]
+    draft.columns = slice(nx - draft.columns.stop, nx - draft.columns.start)
+    draft.stokes = np.ascontiguousarray(draft.stokes[:, :, ::-1])
+    if draft.wavelength_shift is not None:
+        draft.wavelength_shift = draft.wavelength_shift[..., ::-1]
+    if draft.time is not None and draft.time.ndim == 2:
+        draft.time = draft.time[:, ::-1]
+    draft.note("mirrored", True, "reversed the columns: the image was a mirror image of the sky")
+
+
+def _set_mu(draft: Draft, options: LoadOptions) -> None:
+    if options.mu is not None:
+        draft.mu = options.mu
+    elif draft.mu is None and draft.world is not None and draft.grid is not None:
+        centre = draft.grid.region(draft.rows, draft.columns).offset
+        sine = float(world.disc_distance(draft.world, *centre))
+        draft.mu = float(np.sqrt(max(1 - sine**2, _LOWEST_MU**2)))
+        level = logging.INFO if sine < 1 else logging.WARNING
+        where = "from the pointing" if sine < 1 else "as the field's centre is off the limb"
+        draft.note("mu", draft.mu, f"mu is {draft.mu:.3f}, {where}", level)
+    elif draft.mu is None:
+        draft.mu = 1.0
+        draft.note("mu", 1.0, "the pointing is unknown, so mu is 1; data.mu sets it")
+    if not 0 < draft.mu <= 1:
+        raise InputError(f"`mu` is {draft.mu:g}. Give the heliocentric angle's cosine, in (0, 1].")

@@ -1,0 +1,149 @@
+"""Hinode SOT/SP level 1: one FITS file of shape (4, ny, nw) for each slit position."""
+
+import logging
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from pathlib import Path
+
+import numpy as np
+
+from torchinv.data import Grid, InputError
+from torchinv.io import fitsfile, world
+from torchinv.io.draft import Cube, Draft, read_part
+from torchinv.io.fitsfile import Header, number
+from torchinv.io.guards import blame
+from torchinv.io.options import LoadOptions
+
+#: For each SPBSHFT, the factors on I, Q, U and V that undo the halving on board.
+_BIT_SHIFTS = {0: (1, 1, 1, 1), 1: (2, 1, 1, 1), 2: (2, 1, 1, 2), 3: (2, 2, 2, 2)}
+_MAX_SLIT_INDEX = 4096
+
+
+@dataclass(frozen=True)
+class _Slit:
+    path: Path
+    header: Header
+    shape: tuple[int, ...]
+    index: int
+    date: datetime
+
+
+def recognises(path: Path, header: Header) -> bool:
+    """Whether the file is SP's; `read` explains that level 0 will not do."""
+    return str(header.get("INSTRUME")).upper() == "SOT/SP" and "SLITINDX" in header
+
+
+def read(files: list[Path], options: LoadOptions) -> list[Draft]:
+    """The slits at their true places, with NaN for missing ones. Repeated maps are scans."""
+    slits = sorted(map(_describe, files), key=lambda slit: (slit.date, slit.index))
+    _check_alike(slits)
+    start, maps = min(slit.index for slit in slits), _split_maps(slits)
+    nx, (_, ny, nw) = max(slit.index for slit in slits) - start + 1, slits[0].shape
+
+    def fetch(frames: slice, rows: slice, columns: slice) -> np.ndarray:
+        indices = range(start, start + nx)[columns]
+        shape = (len(maps[frames]), len(range(ny)[rows]), len(indices), 4, nw)
+        part = np.full(shape, np.nan, np.float32)
+        for frame, scan in zip(part, maps[frames], strict=True):
+            for column, index in enumerate(indices):
+                if index in scan:
+                    frame[:, column] = _decode(scan[index], rows)
+        return part
+
+    draft = read_part(Cube((len(maps), ny, nx, 4, nw), fetch), options, "hinode_sp", copy=False)
+    chosen = maps[draft.frames]
+    if missing := sorted(
+        {k - start for s in chosen for k in set(range(start, start + nx)) - set(s)}
+    ):
+        message = f"{len(missing)} of {nx} slit positions have no file, and are left empty"
+        draft.note("missing_columns", missing, message, logging.WARNING)
+    _place(draft, list(chosen[0].values()), start)
+    origin = min(slit.date for slit in chosen[0].values())
+    times = [_column_times(scan, origin, range(start, start + nx)) for scan in chosen]
+    draft.time, draft.metadata["time_origin"] = (
+        np.array(times)[:, draft.columns],
+        origin.isoformat(),
+    )
+    draft.wavelength, draft.wavelength_unit = _wavelength(slits[0].header, nw), "A"
+    draft.defaults = {"instrument": "hinode_sp"}
+    return [draft]
+
+
+def _describe(path: Path) -> _Slit:
+    header, shape = fitsfile.image_header(path)
+    with blame(path):
+        if len(shape) != 3 or shape[0] != 4:
+            raise InputError(
+                f"has shape {shape}, not level 1's (4, ny, nw). Level 0 is uncalibrated: "
+                "fetch the SP3D files, or run sp_prep."
+            )
+        index, date = number(header, "SLITINDX"), world.header_date(header)
+        if date is None or not 0 <= index <= _MAX_SLIT_INDEX:
+            raise InputError("DATE_OBS or SLITINDX is damaged. Fetch the file again.")
+        return _Slit(path, header, shape, int(index), date)
+
+
+def _check_alike(slits: list[_Slit]) -> None:
+    first = slits[0]
+    for slit in slits:
+        keys = ("NSLITPOS", "SPMAPCTR", "SCN_STEP", "SCN_SUM", "SPCCDIX0", "SPNINT")
+        different = [key for key in keys if slit.header.get(key) != first.header.get(key)]
+        if different or slit.shape != first.shape:
+            raise InputError(
+                f"{slit.path}: differs from {first.path.name} in {', '.join(different) or 'shape'}"
+                ", so it is of another raster. Keep each raster in a folder of its own."
+            )
+
+
+def _split_maps(slits: list[_Slit]) -> list[dict[int, _Slit]]:
+    """A new map begins wherever the slit goes back. A second copy of a file counts once."""
+    maps: list[dict[int, _Slit]] = []
+    for before, slit in zip([None, *slits], slits, strict=False):
+        if before is None or (slit.index <= before.index and slit.date != before.date):
+            maps.append({})
+        maps[-1][slit.index] = slit
+    return maps
+
+
+def _decode(slit: _Slit, rows: slice) -> np.ndarray:
+    """(ny, 4, nw) counts. I is unsigned but stored signed, so it is unwrapped before doubling."""
+    with fitsfile.opened(slit.path) as hdus:
+        counts = fitsfile.read(fitsfile.first_image(hdus), (slice(None), rows))
+        shift = number(slit.header, "SPBSHFT", 0)
+        if shift not in _BIT_SHIFTS:
+            raise InputError(f"SPBSHFT is {shift:g}, not 0 to 3. Fetch the file again.")
+    if slit.header["BITPIX"] == 16:
+        counts[0][counts[0] < 0] += 65536
+    return counts.transpose(1, 0, 2) * np.array(_BIT_SHIFTS[int(shift)], np.float32)[:, None]
+
+
+def _wavelength(header: Header, count: int) -> np.ndarray:
+    """Level 1 runs from blue to red, whatever the sign of CDELT1."""
+    pixels = np.arange(1, count + 1) - number(header, "CRPIX1", (count + 1) / 2)
+    return number(header, "CRVAL1") + abs(number(header, "CDELT1")) * pixels
+
+
+def _place(draft: Draft, slits: list[_Slit], start: int) -> None:
+    """XCEN follows the solar rotation, so the map is placed by the slits of its middle time."""
+    middle = slits[len(slits) // 2]
+    dy, dx = (abs(number(middle.header, key)) for key in ("YSCALE", "XSCALE"))
+    rotation = number(middle.header, "CROTA2", 0.0)
+    step = dx * np.exp(1j * np.radians(rotation))
+    centre = start + (draft.field_shape[1] - 1) / 2
+    centres = np.array(
+        [
+            complex(number(slit.header, "XCEN", 0), number(slit.header, "YCEN", 0))
+            + (centre - slit.index) * step
+            for slit in slits
+        ]
+    )
+    offset = float(np.median(centres.imag)), float(np.median(centres.real))
+    draft.grid = Grid(draft.field_shape, (dy, dx), offset, rotation)
+    if any(middle.header.get(key) for key in ("XCEN", "YCEN")):  # Quick-look files have zeros.
+        draft.world = world.observer(middle.header, middle.date)
+
+
+def _column_times(scan: dict[int, _Slit], origin: datetime, indices: range) -> np.ndarray:
+    """Seconds from `origin`; a missing slit's time is interpolated."""
+    seconds = [(slit.date - origin) / timedelta(seconds=1) for slit in scan.values()]
+    return np.interp(indices, list(scan), seconds)

@@ -1,0 +1,98 @@
+"""SDO/HMI hmi.S_720s: one FITS image for each Stokes parameter and each of six filters."""
+
+import logging
+import re
+from datetime import timedelta
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+
+from torchinv.data import STOKES, Grid, InputError
+from torchinv.data.lines import find_lines
+from torchinv.io import fitsfile, world
+from torchinv.io.draft import Cube, Draft, read_part
+from torchinv.io.hmi_filters import TUNINGS
+from torchinv.io.options import LoadOptions
+
+_SEGMENT = re.compile(r"(.*)[._]([IQUV][0-5])\.f(?:i?ts)(?:\.gz|\.fz)?", re.IGNORECASE)
+_PIXEL_SCALE = 0.504
+
+#: The files of one record, by segment name.
+Record = dict[str, Path]
+
+
+def recognises(path: Path, header: fitsfile.Header) -> bool:
+    """Only its name tells a file's segment, and files fetched without export have no keywords."""
+    is_hmi = "HMI" in str(header.get("TELESCOP")).upper() or "hmi" in path.name.lower()
+    return is_hmi and _SEGMENT.fullmatch(path.name) is not None
+
+
+def read(files: list[Path], options: LoadOptions) -> list[Draft]:
+    """Each record is a scan. One file stands for its whole record."""
+    records = _records(files)
+    components = "".join(s for s in STOKES if any(name[0] == s for name in records[0]))
+    shape = _check_complete(records, components)
+
+    def fetch(frames: slice, rows: slice, columns: slice) -> np.ndarray:
+        ny, nx = len(range(shape[0])[rows]), len(range(shape[1])[columns])
+        part = np.empty((len(records[frames]), ny, nx, len(components), 6), np.float32)
+        for frame, record in zip(part, records[frames], strict=True):
+            for (s, letter), w in product(enumerate(components), range(6)):
+                with fitsfile.opened(record[f"{letter}{5 - w}"]) as hdus:  # 0 is the reddest.
+                    image = fitsfile.first_image(hdus)
+                    if image.shape != shape:
+                        raise InputError(f"has shape {image.shape}, not {shape}. Export it again.")
+                    frame[:, :, s, w] = fitsfile.read(image, (rows, columns))
+        return part
+
+    cube = Cube((len(records), *shape, len(components), 6), fetch)
+    draft = read_part(cube, options, "hmi", copy=False)
+    # The filters are tuned about the Sun's line, so they go with our rest wavelength of it.
+    draft.wavelength = find_lines("fe6173", options.catalogue)[0].wavelength + TUNINGS
+    draft.wavelength_unit, draft.components, draft.defaults = "A", components, {"instrument": "hmi"}
+    _read_headers(draft, [fitsfile.image_header(min(r.values()))[0] for r in records[draft.frames]])
+    return [draft]
+
+
+def _records(files: list[Path]) -> list[Record]:
+    records: dict[str, Record] = {}
+    for path in files:
+        if not (match := _SEGMENT.fullmatch(path.name)):
+            raise InputError(f"{path}: its name has no segment, such as .I0.fits. Restore it.")
+        records.setdefault(match[1].lower(), {})[match[2].upper()] = path
+    for path in files[0].parent.iterdir() if len(files) == 1 else ():
+        if (match := _SEGMENT.fullmatch(path.name)) and match[1].lower() in records:
+            records[match[1].lower()][match[2].upper()] = path
+    return [records[name] for name in sorted(records)]
+
+
+def _check_complete(records: list[Record], components: str) -> tuple[int, ...]:
+    """The images' shape."""
+    for record in records:
+        if missing := [f"{s}{w}" for s in components for w in range(6) if f"{s}{w}" not in record]:
+            raise InputError(
+                f"{min(record.values())}: its record lacks {', '.join(missing)}. Fetch those files."
+            )
+    shape = fitsfile.image_header(min(records[0].values()))[1]
+    if len(shape) != 2:
+        raise InputError(f"the filtergrams have shape {shape}. Give the images as JSOC has them.")
+    return shape
+
+
+def _read_headers(draft: Draft, headers: list[fitsfile.Header]) -> None:
+    world.place_by_header(draft, headers[0])
+    if draft.grid is None:
+        draft.grid = Grid(draft.field_shape, (_PIXEL_SCALE, _PIXEL_SCALE))
+    velocities = [world.observer_velocity(header) for header in headers]
+    if None in velocities:
+        message = "no OBS_VR: velocities include SDO's own. Export the files with their keywords"
+        draft.note("observer_velocity", None, message, logging.WARNING)
+    else:
+        draft.observer_velocity = np.array(velocities)
+    dates = [date for date in map(world.header_date, headers) if date is not None]
+    if len(dates) == len(headers):
+        draft.time = np.array([(date - dates[0]) / timedelta(seconds=1) for date in dates])
+        draft.metadata["time_origin"] = dates[0].isoformat()
+    if flags := [header["QUALITY"] for header in headers if header.get("QUALITY")]:
+        draft.note("quality", flags, f"QUALITY is not 0 but {flags}", logging.WARNING)

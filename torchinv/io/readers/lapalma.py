@@ -1,0 +1,77 @@
+"""La Palma .fcube and .icube: a text header of 512 bytes, then (nt, ns, nw, ny, nx) raw values."""
+
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from torchinv.data import InputError
+from torchinv.io.draft import Cube, Draft, read_part
+from torchinv.io.guards import check_shape, decoding
+from torchinv.io.options import LoadOptions
+from torchinv.io.readers.sst_padding import mask_filled_corners
+from torchinv.io.sniffing import unpacked
+from torchinv.io.wavelengths import given_wavelength
+
+_HEADER_BYTES = 512
+_TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2"}  # By IDL's type code.
+
+
+@dataclass(frozen=True)
+class _Header:
+    dtype: np.dtype
+    shape: tuple[int, int, int]
+    components: str | None
+
+
+def read(files: list[Path], options: LoadOptions) -> list[Draft]:
+    """The file has neither wavelengths nor their number, so `data.wavelength` is needed."""
+    if is_spectral_copy(files[0]):
+        raise InputError("is the transposed _sp copy of a cube. Give the image cube beside it.")
+    given = given_wavelength(options)
+    if given is None:
+        raise InputError("a La Palma cube has no wavelengths. Give data.wavelength=FILE or [...].")
+    with unpacked(files[0]) as path, decoding(path, "La Palma"):
+        header = _read_header(path)
+        components = (options.stokes or header.components or "I").upper()
+        (frames, ny, nx), ns, nw = header.shape, len(components), given.values.size
+        if frames % (ns * nw):
+            raise InputError(
+                f"its {frames} frames are no whole number of scans of {ns} Stokes parameters "
+                f"and {nw} wavelengths. Check data.wavelength and data.stokes."
+            )
+        shape = (frames // (ns * nw), ns, nw, ny, nx)
+        values = np.memmap(path, header.dtype, "r", _HEADER_BYTES, shape)
+        cube = Cube.of(shape, "tswyx", np.asarray(values).__getitem__)
+        draft = read_part(cube, options, "sst")
+        if options.padding is not False:
+            mask_filled_corners(draft, cube)
+    draft.components, draft.defaults = components, {"instrument": "crisp"}
+    return [draft]
+
+
+def is_spectral_copy(path: Path) -> bool:
+    """Only its name tells the transposed copy, of either SST format, from the image cube."""
+    return re.search(r"_sp\.([fi]cube|fits)(\.gz)?$", path.name) is not None
+
+
+def _read_header(path: Path) -> _Header:
+    with path.open("rb") as stream:
+        text = stream.read(_HEADER_BYTES).decode("ascii", "replace").lower()
+    items = dict(re.findall(r"([a-z]+) *= *(\[[^\]]*\]|[-\w]+)", text))
+    try:
+        code, nx, ny = (int(items[key]) for key in ("datatype", "nx", "ny"))
+        shape = int(items.get("nt", 1)), ny, nx
+        dtype = np.dtype({"l": "<", "b": ">"}[items.get("endian", "l")] + _TYPES[code])
+    except (KeyError, ValueError):
+        raise InputError(
+            "its header lacks a valid datatype, nx, ny, nt or endian. Write the file again."
+        ) from None
+    check_shape("nt, ny, nx", shape)
+    size, needed = path.stat().st_size, _HEADER_BYTES + math.prod(shape) * dtype.itemsize
+    if size != needed:
+        raise InputError(f"has {size} bytes where its header calls for {needed}. Fetch it again.")
+    components = "".join(re.findall("[iquv]", items.get("stokes", ""))).upper()
+    return _Header(dtype, shape, components or ("IQUV" if items.get("ns") == "4" else None))

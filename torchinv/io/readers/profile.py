@@ -1,0 +1,54 @@
+"""One pixel's spectra as text: SIR's and P-MILOS's .per, or columns of wavelength, I, Q, U, V."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from torchinv.data import STOKES, InputError
+from torchinv.io.draft import Cube, Draft, read_part
+from torchinv.io.options import LoadOptions
+from torchinv.io.sir import sir_wavelengths
+from torchinv.io.sniffing import unpacked
+from torchinv.io.table import Table, read_table
+
+_LAYOUT = (
+    "SIR's six (line index, mÅ, I, Q, U, V), or the wavelength and then I, or I, Q, U, V and "
+    "perhaps their noise; name other parameters with data.stokes"
+)
+
+
+def read(files: list[Path], options: LoadOptions) -> list[Draft]:
+    """A field of one pixel."""
+    ns = len(options.stokes or "")
+    with unpacked(files[0]) as path:
+        table = read_table(path, (1 + ns, 1 + 2 * ns, 6) if ns else (2, 5, 6, 9), _LAYOUT)
+    columns = _ordered_columns(table)
+    is_sir = len(columns) == 6
+    wavelength, rest = columns[int(is_sir)], columns[1 + is_sir :]
+    ns = 4 if is_sir else ns or min(len(rest), 4)
+    stokes = rest[:ns]
+    if is_sir and np.nanmax(stokes[0], initial=0) < 10:
+        stokes[stokes < -1] = np.nan  # How SIR marks the samples to leave out.
+    cube = Cube.of(stokes.shape, "sw", stokes.__getitem__)
+    draft = read_part(cube, options, re.sub(r"\W+", "_", files[0].stem))
+    draft.sigma = rest[ns:] if len(rest) > ns else None
+    draft.wavelength, draft.defaults = wavelength, {"normalize": False}
+    if is_sir and options.wavelength is None:
+        if not np.isfinite(columns[0]).all() or (columns[0] % 1).any():
+            raise InputError(f"its first column is no line index. Give {_LAYOUT}.")
+        draft.wavelength = sir_wavelengths(files[0], columns[0], wavelength, options)
+        draft.wavelength_unit = "A"
+    return [draft]
+
+
+def _ordered_columns(table: Table) -> np.ndarray:
+    """The columns, with I, Q, U and V in that order if a line of names has them in another."""
+    columns = table.values.T.copy()
+    names = [re.sub(r"^STOKES_?|/IC?$", "", name.upper()) for name in table.names]
+    if len(columns) in (5, 6) and all(names.count(letter) == 1 for letter in STOKES):
+        places = [names.index(letter) for letter in STOKES]
+        others = [k for k in range(len(names)) if k not in places]
+        others.sort(key=lambda k: not names[k].startswith(("LINE", "IND")))
+        return columns[others + places]
+    return columns

@@ -1,0 +1,42 @@
+"""Units of wavelength, as headers and people spell them."""
+
+import unicodedata
+
+import numpy as np
+
+from torchinv.data import InputError
+
+LIGHT_SPEED = 299792.458
+
+#: Å in one of each unit.
+ANGSTROMS = {"A": 1.0, "nm": 10.0, "mA": 1e-3, "um": 1e4, "m": 1e10, "pm": 1e-2, "cm": 1e8}
+
+_SPELLINGS = {
+    "A": ("a", "aa", "ang", "angstrom", "angstroem", "0.1nm"),
+    "nm": ("nm", "nanometer", "nanometre"),
+    "mA": ("ma", "maa", "mang", "mangstrom", "milliangstrom"),
+    "um": ("um", "\u03bcm", "micron", "micrometer", "micrometre"),
+    "m": ("m", "meter", "metre"),
+    "pm": ("pm",),
+    "cm": ("cm",),
+}
+
+
+def unit_name(text: object) -> str | None:
+    """The key of `ANGSTROMS` that `text` means."""
+    letters = unicodedata.normalize("NFKD", str(text)).lower()
+    word = "".join(c for c in letters if c.isalnum() or c == ".").removesuffix("s")
+    return next((name for name, words in _SPELLINGS.items() if word in words), None)
+
+
+def in_angstroms(field: str, unit: object) -> float:
+    """Å in one `unit`."""
+    if (name := unit_name(unit)) is None:
+        raise InputError(f"the unit {unit!r} is unknown. Give {field} as one of {list(ANGSTROMS)}.")
+    return ANGSTROMS[name]
+
+
+def vacuum_to_air(wavelength: np.ndarray) -> np.ndarray:
+    """In Å, by the IAU's standard formula (Morton 2000)."""
+    s2 = (1e4 / wavelength) ** 2
+    return wavelength / (1 + 8.34254e-5 + 2.406147e-2 / (130 - s2) + 1.5998e-4 / (38.9 - s2))
