@@ -112,7 +112,7 @@ def test_a_preempted_job_is_requeued_and_finishes(tmp_path):
                 for process in [*launcher.children(recursive=True), launcher]:
                     process.kill()
     folder = tmp_path / "a b,${c}"
-    logs = "".join(path.read_text() for path in folder.glob(".submitit/*/*.out"))
+    logs = "".join(path.read_text() for path in tmp_path.glob("outputs/.submitit/*/*.out"))
     assert "Requeued job" in logs
     assert logs.count("== simulate") == 2
     assert load(folder / "simulate" / "observation.h5").finest.grid.shape == (4, 4)

@@ -68,11 +68,15 @@ def _parser(verb: str) -> argparse.ArgumentParser:
     parser.add_argument("-h", "--help", action="store_true")
     parser.add_argument("-m", "--multirun", action="store_true")
     parser.add_argument("-q", "--quiet", action="store_true")
-    parser.add_argument("--config", type=Path)
-    parser.add_argument("--config-dir", type=Path)
+    parser.add_argument("--config", type=_path)
+    parser.add_argument("--config-dir", type=_path)
     parser.add_argument("--show", dest="cfg", action="store_const", const="job")
     parser.add_argument("--cfg", choices=["job"])  # Hydra's spelling of --show
     return parser
+
+
+def _path(text: str) -> Path:
+    return Path(os.path.expanduser(text)).absolute()  # noqa: PTH111  (pathlib raises for "~x")
 
 
 def _fail(message: str, status: int) -> int:

@@ -119,7 +119,6 @@ def _groups(hydra: Any, verb: str) -> dict[str, list[str]]:
 
 
 def _add_config_dir(hydra: Any, folder: Path) -> None:
-    folder = folder.expanduser().absolute()
     if not folder.is_dir():
         raise InputError(f"{folder}: --config-dir is not a folder. Check the path.")
     search_path = hydra.config_loader.get_search_path()

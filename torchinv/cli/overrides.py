@@ -75,7 +75,9 @@ class Reader:
     def _check_files(self, files: list[str], has_input: bool) -> None:
         """Words without a key are inputs, unless they look like a setting that fell apart."""
         strays = [
-            word for word in files if not _exists(word) and ("=" in word or word in self.keys)
+            word
+            for word in files
+            if not _exists(word) and ("=" in word or word.lstrip("~") in self.keys)
         ]
         if strays or has_input or "input" not in self.keys:
             raise InputError(
@@ -151,7 +153,9 @@ def spelled(value: Any) -> str:
         return "null" if value is None else str(value).lower()
     if isinstance(value, int | float):
         return repr(value)
-    text = f"./{value}" if value == MISSING else str(value)
+    text = str(value)
+    if text == MISSING or os.path.expanduser(text).startswith("~"):
+        text = os.path.abspath(text)  # Neither OmegaConf nor pathlib takes these for file names.
     escaped = re.sub(r"(\\*)\$\{", lambda match: 2 * match[1] + r"\${", text)
     return QuotedString(escaped, Quote.single).with_quotes()
 

@@ -113,7 +113,7 @@ def as_yaml(values: dict[str, Any]) -> str:
 def read_config(path: Path) -> dict[str, Any]:
     """The settings in a YAML file. Nothing in it is interpolated."""
     try:
-        values = yaml.safe_load(read_text(path.expanduser()))
+        values = yaml.safe_load(read_text(path))
     except yaml.YAMLError as error:
         problem = " ".join(str(error).split())
         raise InputError(f"{path}: not valid YAML ({problem}). Correct that line.") from None

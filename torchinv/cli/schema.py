@@ -45,12 +45,12 @@ class Key:
 
 
 def keys(schema: type, defaults: Any = None) -> dict[str, Key]:
-    """The settings of `schema` by dotted name, the verb's own first."""
+    """The settings of `schema` by dotted name, the verb's own first and `data` last."""
     defaults = schema() if defaults is None else defaults
     texts, types = _attribute_help(schema), get_type_hints(schema)
     names = [entry.name for entry in fields(schema)]
     found: dict[str, Key] = {}
-    for name in sorted(names, key=lambda name: [*texts, name].index(name)):
+    for name in sorted(names, key=lambda name: (name == "data", [*texts, name].index(name))):
         default = getattr(defaults, name)
         if is_dataclass(default):
             found |= {f"{name}.{k}": key for k, key in keys(type(default), default).items()}

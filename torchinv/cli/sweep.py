@@ -7,6 +7,7 @@ import logging
 import re
 from collections import Counter
 from dataclasses import asdict, dataclass
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from torchinv.cli.console import logging_to_console
 from torchinv.cli.launch import compose, hydra_errors, instantiate
 from torchinv.cli.overrides import Overrides, spelled
 from torchinv.cli.paths import files_named
-from torchinv.cli.runs import Run, new_folder
+from torchinv.cli.runs import OUTPUTS, Run, new_folder
 from torchinv.cli.usage import shown
 from torchinv.cli.verbs import load_verb
 from torchinv.data import InputError
@@ -84,6 +85,8 @@ def sweep(hydra: Any, verb: str, overrides: Overrides) -> int:
     """Run every combination in `overrides` on the chosen launcher; return the exit status."""
     choices = dict(overrides.choices)
     output = choices.pop("output", [None])[0] or choices.get("hydra.sweep.dir", [None])[0]
+    if _uses_submitit(choices) and find_spec("submitit") is None:
+        raise InputError("hydra/launcher needs submitit. Run: pip install hydra-submitit-launcher")
     _check_each_value(hydra, verb, choices)
     folder = Path(output).expanduser() if output else new_folder(f"{verb}_sweep")
     if folder.is_file() or (folder.suffix in (".h5", ".fits") and not folder.is_dir()):
@@ -91,6 +94,9 @@ def sweep(hydra: Any, verb: str, overrides: Overrides) -> int:
     check_writable(folder / "multirun.yaml")
     job = Job(verb, folder, _job_names(verb, choices))
     choices["hydra.sweep.dir"] = [str(folder)]
+    if _uses_submitit(choices) and re.search(r"\$\{|%", str(folder)):
+        # Hydra's launcher would interpolate the one in its folder's name, and submitit the other.
+        choices.setdefault("hydra.launcher.submitit_folder", [f"{OUTPUTS}/.submitit/%j"])
     try:
         with hydra_errors(verb):
             batches = hydra.multirun(verb, job, Overrides(choices).lines(), False)
@@ -99,6 +105,11 @@ def sweep(hydra: Any, verb: str, overrides: Overrides) -> int:
         log.error("see %s; the same command with this output= does what is left.", folder)
         return 1
     return _summarise([job.return_value for batch in batches for job in batch], folder)
+
+
+def _uses_submitit(choices: dict[str, list[Any]]) -> bool:
+    (launcher, *_) = choices.get("hydra/launcher", [None])
+    return launcher in ("slurm", "local", "submitit_slurm", "submitit_local")
 
 
 def _check_each_value(hydra: Any, verb: str, choices: dict[str, list[Any]]) -> None:

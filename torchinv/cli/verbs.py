@@ -13,7 +13,7 @@ VERBS = {
     "info": "describe an observation, a result or a model",
     "invert": "fit maps of the magnetic field and the flows to an observation",
     "plot": "draw a result's maps, spectra and chi2, or an observation",
-    "export": "write a result as FITS",
+    "export": "write a result as FITS or NumPy, or for pyMilne or P-MILOS",
     "simulate": "observe a synthetic scene and keep its truth",
     "experiment": "repeat the paper's experiments and draw its figures",
 }

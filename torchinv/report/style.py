@@ -39,6 +39,8 @@ _STYLE: Any = {
     "legend.frameon": False,
     "lines.linewidth": 1.0,
     "savefig.dpi": 200,
+    "savefig.bbox": "tight",
+    "savefig.pad_inches": 0.04,
     "pdf.fonttype": 42,
     **{f"{axis}tick.labelsize": 6 for axis in "xy"},
     **{f"{axis}tick.major.size": 2 for axis in "xy"},
@@ -76,10 +78,10 @@ def panels(
     count: int, grid: Grid, columns: int = 4, title_lines: int = 1
 ) -> tuple[Figure, list[Axes]]:
     """A page-wide figure with `count` axes, each with room for a map and its colour bar."""
-    columns = min(columns, count)
+    columns = min(5 if height_ratio(grid) > 1.5 else columns, count)
     rows = math.ceil(count / columns)
-    width = PAGE / max(columns, 2)
-    height = (width - 0.65) * height_ratio(grid) + 0.24 + 0.12 * title_lines
+    width = PAGE / max(columns, 2 * height_ratio(grid), 2)
+    height = (width - 0.74) * height_ratio(grid) + 0.24 + 0.12 * title_lines
     figure = Figure((width * columns, height * rows + 0.2))
     label_field(figure)
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
@@ -149,6 +151,11 @@ def draw_panel(axes: Axes, values: np.ndarray, grid: Grid, quantity: Quantity) -
     """A map with its own title and colour bar."""
     colour_bar(axes, draw_map(axes, values, grid, quantity))
     axes.set_title(quantity.label)
+    if (
+        values.size > 1 and (values == values.flat[0]).all()
+    ):  # Fixed, or unseen: say so, or it looks broken.
+        box = {"facecolor": "white", "linewidth": 0, "pad": 2}
+        axes.text(0.5, 0.5, "constant", ha="center", transform=axes.transAxes, bbox=box)
 
 
 def literal(text: str) -> str:

@@ -87,7 +87,9 @@ def _result_rows(result: Result) -> Rows:
         rows.append(("pixel status", ", ".join(f"{v:.1%} {k}" for k, v in shares.items() if v)))
     for name, values in (("weights", result.regularization), ("effort", result.statistics)):
         if values:
-            rows.append((name, ", ".join(f"{key} {value:.4g}" for key, value in values.items())))
+            rows.append(
+                (name, ", ".join(f"{key} {_rounded(value)}" for key, value in values.items()))
+            )
     if result.versions:
         rows.append(("made with", ", ".join(f"{k} {v}" for k, v in result.versions.items())))
     return rows
@@ -99,6 +101,10 @@ def _maps(model: Atmosphere, uncertainty: Mapping[str, np.ndarray]) -> str:
         error = f"{_percentiles(uncertainty[name])[1]:.3g}" if name in uncertainty else ""
         rows.append([name, UNITS.get(name, ""), *(f"{v:.4g}" for v in _percentiles(values)), error])
     return table(rows)
+
+
+def _rounded(value: float) -> str:
+    return f"{value:.0f}" if abs(value) >= 100 else f"{round(value, 3):.3g}"
 
 
 def _percentiles(values: np.ndarray) -> np.ndarray:
