@@ -1,11 +1,12 @@
 # @package data
 # CRISP at the Swedish 1-m Solar Telescope.
 instrument: crisp
-resolving_power: 113000
-# The pipeline restores the images, so the pupil counts only with data.psf=pupil.
-psf: none
-aperture: 0.97
-# +Q lies north-south.
-q_angle: 90.0
-q_frame: common
-intensity_error: 0.01
+preset:
+  resolving_power: 113000
+  # The pipeline restores the images, so the pupil counts only with data.psf=pupil.
+  psf: none
+  aperture: 0.97
+  # +Q lies north-south.
+  q_angle: 90.0
+  q_frame: common
+  intensity_error: 0.01

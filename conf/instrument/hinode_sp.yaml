@@ -1,15 +1,16 @@
 # @package data
 # Hinode SOT/SP.
 instrument: hinode_sp
-# The header's dispersion and zero point can be 3 % and 3 km/s off.
-calibrate_wavelength: scale
-spectral_fwhm: 0.025
-psf: pupil
-aperture: 0.5
-obscuration: 0.344
-spiders: 3
-spider_width: 0.04
-# +Q lies east-west.
-q_angle: 0.0
-q_frame: common
-intensity_error: 0.01
+preset:
+  # The header's dispersion and zero point can be 3 % and 3 km/s off.
+  calibrate_wavelength: scale
+  spectral_fwhm: 0.025
+  psf: pupil
+  aperture: 0.5
+  obscuration: 0.344
+  spiders: 3
+  spider_width: 0.04
+  # +Q lies east-west.
+  q_angle: 0.0
+  q_frame: common
+  intensity_error: 0.01

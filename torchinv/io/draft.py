@@ -141,7 +141,7 @@ def read_part(cube: Cube, options: LoadOptions, name: str, *, copy: bool = True)
         sample = cube.fetch(slice(frames.start, frames.start + 1), *spread)
     sample = _floats(sample, copy=True).reshape(-1, *cube.shape[3:])
     draft = Draft(stokes, sample, (ny, nx), frames, rows, columns, series, options.name or name)
-    if nt > 1:
+    if lengths[0] < nt:
         draft.metadata["scans"] = [frames.start, frames.stop]
     if options.crop is not None:
         draft.metadata["crop"] = [rows.start, rows.stop, columns.start, columns.stop]

@@ -2,14 +2,15 @@
 
 import math
 from datetime import timedelta
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from astropy.io import fits
 
-from torchinv.data import Grid, Result
+from torchinv.data import UNITS, Atmosphere, Grid, Result
 from torchinv.data.version import VERSION
-from torchinv.io import hdf5, world
+from torchinv.io import fitsfile, hdf5, world
 from torchinv.io.draft import log
 
 _FITS_UNITS = {"degree": "deg", "data": ""}
@@ -23,7 +24,7 @@ _REMARKS = {
 
 def map_hdus(result: Result, maps: dict[str, tuple[np.ndarray, str]]) -> fits.HDUList:
     """The frames of a time series share a name, and count up in EXTVER."""
-    observer, time = result.metadata.get("world"), result.model.time
+    observer, time = world.stored_world(result.metadata), result.model.time
     if not observer:
         log.warning("the result has no pointing: its coordinates are relative, and have no date")
     hdus = fits.HDUList([fits.PrimaryHDU(header=_summary(result))])
@@ -41,6 +42,25 @@ def map_hdus(result: Result, maps: dict[str, tuple[np.ndarray, str]]) -> fits.HD
                 hdu.header.add_comment(_REMARKS[name])
             hdus.append(hdu)
     return hdus
+
+
+def read_maps(path: Path) -> Atmosphere:
+    """The model in a file that `map_hdus` made."""
+    with fitsfile.opened(path) as hdus:
+        frames = {name: [hdu for hdu in hdus if hdu.name == name.upper()] for name in UNITS}
+        maps = {
+            n: np.array([fitsfile.read(hdu) for hdu in own]) for n, own in frames.items() if own
+        }
+        headers = [fitsfile.keywords(hdu) for hdu in frames["s0"]]
+        dy, dx, y, x, cos, sin = (
+            fitsfile.number(headers[0], key)
+            for key in ("CDELT2", "CDELT1", "CRVAL2", "CRVAL1", "PC1_1", "PC2_1")
+        )
+        rotation = math.degrees(math.atan2(sin * dy / dx, cos))
+        grid = Grid(frames["s0"][0].shape, (dy, dx), (y, x), rotation)
+        if "ELAPSED" in headers[0]:
+            return Atmosphere(maps, grid, np.array([header["ELAPSED"] for header in headers]))
+        return Atmosphere({name: values[0] for name, values in maps.items()}, grid)
 
 
 def _summary(result: Result) -> fits.Header:

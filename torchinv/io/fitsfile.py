@@ -70,8 +70,7 @@ def read(hdu: Any, index: Any = ()) -> np.ndarray:
     """Physical values of `hdu[index]`, with NaN where BLANK. Only that part is read."""
     check_complete(hdu)
     check_size("NAXISn", np.broadcast_to(np.False_, hdu.shape)[index].shape)
-    is_tiled = hasattr(hdu, "compressed_data")
-    stored = np.asarray(hdu.section[index or ...] if is_tiled else hdu.data[index])
+    stored = np.asarray(hdu.section[index or ...] if _is_tiled(hdu) else hdu.data[index])
     header = {key: hdu.header[key] for key in ("BSCALE", "BZERO", "BLANK") if key in hdu.header}
     values = stored.astype(np.float64 if stored.dtype.itemsize > 4 else np.float32)
     if stored.dtype.kind in "iu" and "BLANK" in header:
@@ -88,14 +87,15 @@ def check_complete(hdu: Any) -> None:
     check_shape("NAXISn", getattr(hdu, "shape", ()))
     place = hdu.fileinfo()
     size = place["file"].size  # 0 for a gzipped file, whose length is unknown.
-    if size and size < place["datLoc"] + place["datSpan"] - _BLOCK + 1:
-        end = place["datLoc"] + place["datSpan"]
+    # The filling of the last block is often left off. Only tiles know their own exact length.
+    end = place["datLoc"] + (place["datSpan"] - _BLOCK + 1 if _is_tiled(hdu) else hdu.size)
+    if 0 < size < end:
         raise InputError(f"is truncated: it has {size} of {end} bytes. Fetch it again.")
 
 
 def number(header: Header, key: str, default: float | None = None) -> float:
     """The keyword as a finite number; without a `default` it must be there."""
-    value = header.get(key, default)
+    value: Any = header.get(key, default)
     try:
         if math.isfinite(result := float(value)):
             return result
@@ -103,6 +103,10 @@ def number(header: Header, key: str, default: float | None = None) -> float:
         pass
     problem = "is missing" if value is None else f"is {value!r}"
     raise InputError(f"the keyword {key} {problem}. Correct the header, or fetch the file again.")
+
+
+def _is_tiled(hdu: Any) -> bool:
+    return hasattr(type(hdu), "compressed_data")
 
 
 def _check_axis_count(block: bytes) -> None:

@@ -27,12 +27,12 @@ def load(source: Source | Sequence[Source], **options: Any) -> Observation:
         options: the fields of `LoadOptions`.
     """
     shared = LoadOptions().changed(options)
-    paths = [source] if isinstance(source, str | PathLike) else list(source)
+    sources = [source] if isinstance(source, str | PathLike) else source
+    paths = [Path(entry).expanduser() for entry in sources]
     if not paths:
         raise InputError("no input is given. Name a file or a folder.")
     if shared.each and len(shared.each) != len(paths):
         raise InputError(f"data.each has {len(shared.each)} entries. Give one for each input.")
-    paths = [Path(path).expanduser() for path in paths]
     groups = [([p], shared.changed(own)) for p, own in zip(paths, shared.each, strict=False)]
     inputs = [
         (i, own) for ps, own in groups or [(paths, shared)] for i in find_inputs(ps, own.format)

@@ -36,6 +36,10 @@ def load_model(path: str | PathLike[str], like: Observation | None = None) -> At
             with open_arrays(plain) as arrays:
                 if set(PARAMETERS) <= set(arrays):
                     return _from_numpy_export(arrays, like)
+                if {name.upper() for name in PARAMETERS} <= set(arrays):
+                    from torchinv.io.fits_maps import read_maps
+
+                    return read_maps(plain)
                 maps, q_angle = _from_peer(arrays)
         if q_angle is None:
             q_angle = 0.0 if like is None else like.finest.q_angle

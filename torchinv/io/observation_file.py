@@ -65,8 +65,9 @@ class StoredWindow:
 
     def read(self, rows: slice = ALL, columns: slice = ALL) -> Window:
         """The pixels [rows, columns], left where they are on the sky. Only they are read."""
+        absent: dict[str, Any] = {"wavelength": None, "lines": ()}
         with blame(self._path):
-            return Window(**{"wavelength": None, "lines": ()} | self.fields(rows, columns))
+            return Window(**absent | self.fields(rows, columns))
 
     @property
     def wavelength_unit(self) -> str | None:

@@ -14,10 +14,11 @@ _CHOICES = {"calibrate_wavelength": ("none", "shift", "scale"), "q_frame": ("com
 
 @dataclass
 class LoadOptions:
-    """How files become an observation. None leaves a choice to the preset, then to the file.
+    """How files become an observation. None leaves a choice to the file and the preset.
 
     Attributes:
         instrument: a preset's name, "none", or None to recognise it from the file.
+        preset: that preset's options, which give way to all the others; `instrument=` fills it.
         format: a reader's name, where the content should not decide.
         name: of the window.
         dataset: which array of a NumPy, HDF5 or FITS file holds the spectra.
@@ -65,6 +66,7 @@ class LoadOptions:
     """
 
     instrument: str | None = None
+    preset: dict[str, Any] = field(default_factory=dict)
     format: str | None = None
     name: str | None = None
     dataset: str | None = None
@@ -139,7 +141,8 @@ class LoadOptions:
             raise InputError(f"data.each holds {changes!r}. Give dictionaries: [{{}},{{mu:0.9}}].")
         for key in changes:
             check_choice("option", key, [entry.name for entry in fields(self)])
-        return replace(self, **changes)
+        forgotten: dict[str, Any] = {"preset": {}} if "instrument" in changes else {}
+        return replace(self, **forgotten | dict(changes))
 
     def completed(self, defaults: Mapping[str, Any]) -> "LoadOptions":
         """A copy with `defaults` wherever nothing was chosen."""

@@ -67,7 +67,7 @@ def mod_text(maps: Maps) -> str:
 
 def read_mod(path: Path) -> Maps:
     """Maps of one pixel, from eleven lines of `label : value` in P-MILOS's order."""
-    values = []
+    values: list[float] = []
     for n, line in enumerate(map(without_comment, text_lines(path)), 1):
         label, colon, text = line.rpartition(":")
         value = to_number(text.strip(" \t\xa0\"';,").replace(",", "."))

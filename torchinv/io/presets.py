@@ -16,4 +16,4 @@ def preset(name: str) -> dict[str, Any]:
     places = (parent / "conf" / "instrument" for parent in (_PACKAGE, _PACKAGE.parent))
     files = {path.stem: path for place in places for path in sorted(place.glob("*.yaml"))}
     check_choice("instrument", name, files)
-    return yaml.safe_load(files[name].read_text(encoding="utf-8"))
+    return yaml.safe_load(files[name].read_text(encoding="utf-8")).get("preset", {})

@@ -29,15 +29,15 @@ def container(path: Path) -> str:
     if head[512:].startswith(_HDF5):  # After a user block, as MATLAB writes it.
         return "hdf5"
     if head.startswith(b"PK\x03\x04"):
-        name = head[30 : 30 + int.from_bytes(head[26:28], "little")]
-        return "numpy" if name.endswith(b".npy") else "archive"
+        member = head[30 : 30 + int.from_bytes(head[26:28], "little")]
+        return "numpy" if member.endswith(b".npy") else "archive"
     if head[257:262] == b"ustar":
         return "archive"
     if b"datatype=" in head[:512].lower().replace(b" ", b""):
         return "lapalma"
     if not head:
         return "empty"
-    is_wide = head.startswith(_UNICODE) or (not any(head[::2]) != (not any(head[1::2])))
+    is_wide = head.startswith(_UNICODE) or any(head[::2]) != any(head[1::2])
     return "text" if is_wide or b"\0" not in head else "binary"
 
 

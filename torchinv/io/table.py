@@ -81,8 +81,9 @@ def _decimal_marks(lines: list[str]) -> str:
         return "."
     if not any(re.search(r"""\d["']?[;|\s]+["']?[-+]?\d|"\S*,\S*\"""", line) for line in numeric):
         return ".,"
-    # Beside another separator, a comma between digits cannot be one.
-    return ","
+    # Beside another separator, a comma between digits is a decimal mark, unless points are.
+    commas, points = (len(re.findall(rf"\d{mark}\d", "\n".join(numeric))) for mark in (",", r"\."))
+    return "," if commas >= points else "."
 
 
 def _words(line: str, decimal: str) -> list[str]:

@@ -60,6 +60,18 @@ def observer(header: Header, date: datetime | None) -> dict[str, Any] | None:
     }
 
 
+def stored_world(metadata: dict[str, Any]) -> dict[str, Any] | None:
+    """The entry "world" of a file's metadata, checked to be as `observer` makes it."""
+    found = metadata.get("world")
+    if found is None:
+        return None
+    keys = "longitude", "latitude", "distance"
+    is_whole = isinstance(found, dict) and all(isinstance(found.get(k), int | float) for k in keys)
+    if not is_whole or parse_date(found.get("date")) is None or found["distance"] <= SOLAR_RADIUS:
+        raise InputError("`world` in the metadata needs a date, longitude, latitude and distance.")
+    return found
+
+
 def observer_velocity(header: Header) -> tuple[float, float, float] | None:
     """km/s away from the Sun, westward and northward."""
     if "OBS_VR" not in header:

@@ -11,13 +11,14 @@ from torchinv.data import Grid, InputError, Observation
 from torchinv.io.draft import Draft
 from torchinv.io.options import LoadOptions
 from torchinv.io.prepare.intensity import rescale
-from torchinv.io.prepare.spectrum import continuum_samples, mean_of_finite
+from torchinv.io.prepare.spectrum import continuum_samples, mean_of_finite, measure_line
+from torchinv.io.units import LIGHT_SPEED
 
 if TYPE_CHECKING:
     from torchinv.io.prepare.correlation import Image
 
 _POINTING_ERROR = 60.0  # arcsec
-_LEAST_CORRELATION = 0.5
+_SAME_VELOCITY = 0.3  # km/s
 _SAME_VIEW = 2.0  # Degrees between two observers.
 
 
@@ -39,7 +40,10 @@ def join(first: Draft, drafts: list[Draft], options: LoadOptions) -> None:
     if options.align or (options.align is None and not is_placed):
         _align(first, drafts, _POINTING_ERROR if on_sun or options.offset is not None else math.inf)
     if options.normalize is True or (options.normalize is None and not (both_ours and is_placed)):
-        _match_intensity(first, drafts)
+        spectra = _shared_spectra(first, lead)
+        if spectra is not None:
+            _match_intensity(first, drafts, spectra)
+            _compare_lines(first, lead, spectra)
 
 
 def check_overlap(observation: Observation) -> None:
@@ -85,15 +89,15 @@ def _align(first: Draft, drafts: list[Draft], reach: float) -> None:
 
     lead = drafts[0]
     fixed, moving = _image(first), _image(lead)
-    found, correlation = register(fixed, moving, reach)
-    if correlation < _LEAST_CORRELATION:
-        problem = f"its continuum matches the first input's nowhere (correlation {correlation:.2f})"
+    if (match := register(fixed, moving, reach)) is None:
+        problem = "its continuum matches the first input's nowhere"
         if math.isinf(reach):
             raise InputError(
                 f"{problem}. Check data.pixel_scale and data.rotation, or give data.offset."
             )
         lead.note("alignment", None, f"{problem}; its coordinates are kept", logging.WARNING)
         return
+    found, correlation = match
     turn = found.rotation - moving.grid.rotation
     for draft in drafts:
         assert draft.grid is not None
@@ -110,19 +114,36 @@ def _align(first: Draft, drafts: list[Draft], reach: float) -> None:
     )
 
 
-def _match_intensity(first: Draft, drafts: list[Draft]) -> None:
-    """Each field has its own quiet level, so they are compared where both see the Sun."""
-    lead = drafts[0]
-    assert first.wavelength is not None and lead.wavelength is not None
+def _shared_spectra(first: Draft, lead: Draft) -> list[np.ndarray] | None:
+    """The mean Stokes I of each over the area that both see."""
     fixed, moving = _image(first), _image(lead)
     fixed = fixed.around(moving.grid, 0)
     if not np.isfinite(fixed.values).any():
-        return
+        return None
     shared = np.isfinite(fixed.values * moving.at(*fixed.grid.centres()))
     if not shared.any():
-        return
+        return None
     y, x = (place[shared] for place in fixed.grid.centres())
-    spectra = [_mean_spectrum(draft, y, x) for draft in (first, lead)]
+    return [_mean_spectrum(draft, y, x) for draft in (first, lead)]
+
+
+def _compare_lines(first: Draft, lead: Draft, spectra: list[np.ndarray]) -> None:
+    """Warn if a line that both see lies at different wavelengths in them."""
+    assert first.wavelength is not None and lead.wavelength is not None
+    here = measure_line(first.wavelength, spectra[0])
+    there = here and measure_line(lead.wavelength, spectra[1], here[0], 0.25)
+    if here and there and abs(gap := (there[0] / here[0] - 1) * LIGHT_SPEED) > _SAME_VELOCITY:
+        message = (
+            f"its line lies {gap:+.2f} km/s from that of {first.name}. "
+            "data.calibrate_wavelength=shift puts both at rest"
+        )
+        lead.note("velocity_difference", gap, message, logging.WARNING)
+
+
+def _match_intensity(first: Draft, drafts: list[Draft], spectra: list[np.ndarray]) -> None:
+    """Each field has its own quiet level, so the scales are matched on the shared area."""
+    lead = drafts[0]
+    assert first.wavelength is not None and lead.wavelength is not None
     low = max(first.wavelength.min(), lead.wavelength.min())
     high = min(first.wavelength.max(), lead.wavelength.max())
     scales = first.wavelength, lead.wavelength

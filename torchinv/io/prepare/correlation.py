@@ -10,6 +10,8 @@ from torchinv.data import Grid
 
 _LARGEST = 768  # Pixels along a side of the search raster.
 _LEAST_OVERLAP = 0.3  # Of the smaller field.
+_LEAST_CORRELATION = 0.5
+_LEAST_SIGNIFICANCE = 5.0  # Standard deviations of the correlation of unrelated images.
 _FEWEST_TO_TURN = 32  # Pixels along each side.
 
 
@@ -49,12 +51,15 @@ class Image:
         return Image(self.values[parts[0], parts[1]], self.grid.region(*parts))
 
 
-def register(fixed: Image, moving: Image, reach: float) -> tuple[Grid, float]:
-    """The grid that lays `moving` best on `fixed`, within `reach` arcsec, and the correlation."""
+def register(fixed: Image, moving: Image, reach: float) -> tuple[Grid, float] | None:
+    """The grid that lays `moving` best on `fixed`, within `reach` arcsec, and the correlation.
+
+    None if the best match is one that chance could give.
+    """
     start = moving.grid
     near, part = fixed.around(start, reach), moving.around(fixed.grid, reach)
     if min(np.isfinite(image.values).sum() for image in (near, part)) < 16:
-        return start, 0.0
+        return None
     dy, dx = _search(near, part, reach)
     grid = replace(start, offset=(start.offset[0] + dy, start.offset[1] + dx))
     return _refine(fixed, Image(moving.values, grid))
@@ -97,12 +102,12 @@ def _raster(image: Image, size: float) -> tuple[np.ndarray, np.ndarray, tuple[fl
     return np.where(known, values - mean, 0), known * 1.0, (y[0], x[0])
 
 
-def _refine(fixed: Image, moving: Image) -> tuple[Grid, float]:
+def _refine(fixed: Image, moving: Image) -> tuple[Grid, float] | None:
     """Fractions of a pixel, and the rotation if the overlap is wide enough to show it."""
     start, size = moving.grid, max(*fixed.grid.pixel_scale, *moving.grid.pixel_scale)
     near, part = fixed.around(start, 4 * size), moving.around(fixed.grid, 4 * size)
     if min(np.isfinite(image.values).sum() for image in (near, part)) < 16:
-        return start, 0.0
+        return None
     near, part = near.coarsened(size), part.coarsened(size)
     # The coarser image is compared at its own pixels, and the finer one is interpolated.
     moving_is_coarse = part.grid.pixel_area >= near.grid.pixel_area
@@ -127,4 +132,20 @@ def _refine(fixed: Image, moving: Image) -> tuple[Grid, float]:
     count = 3 if min(coarse.grid.shape) >= _FEWEST_TO_TURN else 2
     settings = {"initial_simplex": 0.5 * np.eye(count + 1, count, -1), "xatol": 5e-3, "fatol": 1e-6}
     best = optimize.minimize(mismatch, np.zeros(count), method="Nelder-Mead", options=settings)
-    return moved(start, best.x), float(-best.fun)
+    correlation = float(-best.fun)
+    other = near if moving_is_coarse else part
+    shared = coarse.values + 0 * other.at(*coarse.grid.centres())
+    significance = np.arctanh(min(correlation, 0.999)) * math.sqrt(_independent_samples(shared))
+    if correlation < _LEAST_CORRELATION or significance < _LEAST_SIGNIFICANCE:
+        return None
+    return moved(start, best.x), correlation
+
+
+def _independent_samples(values: np.ndarray) -> float:
+    """The known pixels over the area within which they are alike."""
+    known = np.isfinite(values)
+    if not known.any():
+        return 0.0
+    power = np.abs(np.fft.fft2(np.where(known, values - values[known].mean(), 0))) ** 2
+    # The square of a noisy spectrum is twice too large on average.
+    return float(2 * known.mean() * power.sum() ** 2 / max((power**2).sum(), 1e-300))

@@ -99,7 +99,7 @@ def set_noise(draft: Draft, options: LoadOptions) -> None:
     elif options.sigma is not None:
         sigma = options.numbers("sigma", (1, count), f"estimate, one number or {count}")
         draft.sigma = np.broadcast_to(sigma, count)[:, None].copy()
-    elif options.intensity_error and draft.intensity is not None:
+    elif options.intensity_error and quiet_continuum(draft):
         noise = _polarimetric_noise(draft) if draft.sigma is None else draft.sigma
         if noise is None:
             draft.note("sigma", None, "too few samples to measure the noise on", logging.DEBUG)
@@ -125,9 +125,11 @@ def _polarimetric_noise(draft: Draft) -> np.ndarray | None:
             return None
         # The width of the central 68 % ignores the few magnetic pixels.
         noise[row] = np.diff(np.percentile(values, [15.87, 84.13]))[0] / 2
-    if noise.size < 2 or not np.nanmin(noise) > 0:
+    if noise.size == 1:
+        return np.zeros((1, 1))  # With I alone, the allowance is all that counts.
+    if not np.nanmin(noise) > 0:
         return None
-    return np.nan_to_num(noise, nan=np.nanmean(noise))[:, None]
+    return np.nan_to_num(noise, nan=float(np.nanmean(noise)))[:, None]
 
 
 def _flat(stokes: np.ndarray) -> np.ndarray:

@@ -16,14 +16,14 @@ from torchinv.io.sir import read_spectral_profile
 from torchinv.io.sniffing import unpacked
 from torchinv.io.world import ARCSEC
 
-#: Ways to state one thing. If the user gives any of a group, a preset's choice gives way.
-RIVALS = (("spectral_profile", "spectral_fwhm", "resolving_power"),)
+#: Three ways to state one thing. If the user gives any, a preset's choice gives way.
+SPECTRAL = ("spectral_profile", "spectral_fwhm", "resolving_power")
 
 
 def set_spectral_response(draft: Draft, options: LoadOptions) -> None:
     """A table or a Gaussian, in place of what the file has."""
     assert draft.wavelength is not None
-    chosen = [name for name in RIVALS[0] if getattr(options, name) is not None]
+    chosen = [name for name in SPECTRAL if getattr(options, name) is not None]
     if len(chosen) > 1:
         raise InputError(f"data.{chosen[0]} stands beside data.{chosen[1]}. Give only one.")
     if not chosen:

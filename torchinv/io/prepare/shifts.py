@@ -9,7 +9,7 @@ from torchinv.data.lines import find_lines
 from torchinv.io.arrays import given_array
 from torchinv.io.draft import Draft
 from torchinv.io.options import LoadOptions
-from torchinv.io.prepare.spectrum import half_depth, quiet_spectrum
+from torchinv.io.prepare.spectrum import measure_line, quiet_spectrum
 from torchinv.io.units import LIGHT_SPEED, in_angstroms
 from torchinv.io.world import ARCSEC
 
@@ -105,7 +105,7 @@ def _find(
     gaps = np.diff(rest)
     reach = min(0.25 * rest.mean() / 6000, gaps.min() / 2 if gaps.size else np.inf)
     places = rest + trials[light.sum(1).argmin()]
-    return [half_depth(wavelength, spectrum, place, reach) for place in places]
+    return [measure_line(wavelength, spectrum, place, reach) for place in places]
 
 
 def _check_pattern(scale: float, strengths: np.ndarray, log_gf: list[float]) -> None:

@@ -33,12 +33,12 @@ def quiet_spectrum(spectra: np.ndarray) -> np.ndarray:
     return mean_of_finite(spectra[quiet_pixels(spectra)], 0)
 
 
-def half_depth(
+def measure_line(
     wavelength: np.ndarray, spectrum: np.ndarray, near: float | None = None, reach: float = np.inf
 ) -> tuple[float, float, float] | None:
-    """(centre, width, depth) of the deepest line within `reach` of `near`, at half its depth.
+    """(centre, width, depth) of the deepest line within `reach` of `near`.
 
-    Unlike the minimum, this centre holds for a line that is split or coarsely sampled.
+    The centre is the middle of a chord, which also holds for a split or coarsely sampled line.
     """
     order = np.argsort(wavelength)
     order = order[np.isfinite(spectrum[order])]
@@ -47,14 +47,25 @@ def half_depth(
     x, depth = wavelength[order], 1 - spectrum[order] / spectrum[order].max()
     inside = np.abs(x - (near or 0)) <= reach
     core = int(np.argmax(np.where(inside, depth, -1)))
-    half = depth[core] / 2
     if not inside.any() or depth[core] < 0.05:
         return None
-    deep = np.flatnonzero(inside & (depth > half)) if near is not None else np.array([core])
-    blue, red = np.flatnonzero(depth[: deep[0]] <= half), np.flatnonzero(depth[deep[-1] :] <= half)
-    if not (blue.size and red.size):
+
+    def chord(fraction: float) -> tuple[float, float] | None:
+        level = fraction * depth[core]
+        deep = np.flatnonzero(inside & (depth > level)) if near is not None else np.array([core])
+        blue, red = (
+            np.flatnonzero(depth[: deep[0]] <= level),
+            np.flatnonzero(depth[deep[-1] :] <= level),
+        )
+        if not (blue.size and red.size):
+            return None
+        i, j = blue[-1], deep[-1] + red[0]
+        left = np.interp(level, depth[[i, i + 1]], x[[i, i + 1]])
+        return float(left), float(np.interp(level, depth[[j, j - 1]], x[[j, j - 1]]))
+
+    if (half := chord(0.5)) is None:
         return None
-    i, j = blue[-1], deep[-1] + red[0]
-    left = np.interp(half, depth[[i, i + 1]], x[[i, i + 1]])
-    right = np.interp(half, depth[[j, j - 1]], x[[j, j - 1]])
-    return float(left + right) / 2, float(right - left), float(depth[core])
+    # Convection shifts the wings to the blue, so the core is used if enough samples show it.
+    is_resolved = ((x > half[0]) & (x < half[1])).sum() >= 5
+    centre = np.mean((is_resolved and chord(0.8)) or half)
+    return float(centre), half[1] - half[0], float(depth[core])

@@ -9,7 +9,7 @@ from torchinv.data.lines import catalogue, find_lines
 from torchinv.io import hdf5, sir
 from torchinv.io.draft import Draft
 from torchinv.io.options import LoadOptions
-from torchinv.io.prepare.spectrum import half_depth, quiet_spectrum
+from torchinv.io.prepare.spectrum import measure_line, quiet_spectrum
 from torchinv.io.units import ANGSTROMS, in_angstroms, vacuum_to_air
 from torchinv.io.wavelengths import given_wavelength
 
@@ -82,7 +82,7 @@ def _offset_unit(draft: Draft, offsets: np.ndarray, rest: np.ndarray) -> str:
     """By the line's width, which is 0.04 to 1.5 Å in the visible."""
     line = None
     if draft.intensity is not None:
-        line = half_depth(offsets, quiet_spectrum(draft.sample[:, draft.intensity]))
+        line = measure_line(offsets, quiet_spectrum(draft.sample[:, draft.intensity]))
     narrowest = 0.04 * (rest.min() / 6000 if rest.size else 1)
     is_index = np.array_equal(np.sort(offsets) - offsets.min(), np.arange(offsets.size))
     for name in ("A", "mA", "nm") if line and not is_index else ():
@@ -143,7 +143,7 @@ def check_line_positions(draft: Draft, options: LoadOptions) -> None:
     if draft.intensity is None or draft.wavelength is None or not lines:
         return
     spectrum = quiet_spectrum(draft.sample[:, draft.intensity])
-    if (found := half_depth(draft.wavelength, spectrum)) is None:
+    if (found := measure_line(draft.wavelength, spectrum)) is None:
         return
     gap = min((found[0] - line.wavelength for line in lines), key=abs)
     if abs(gap) > max(0.15, found[1]):

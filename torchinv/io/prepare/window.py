@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -19,14 +18,13 @@ _LOWEST_MU = 0.05
 def with_defaults(options: LoadOptions, draft: Draft) -> LoadOptions:
     """The user's choices, then those that the file calls for, then the instrument's preset."""
     options = options.completed(draft.defaults)
-    defaults: dict[str, Any] = preset(options.instrument or "none")
-    for group in optics.RIVALS:
-        if any(getattr(options, name) is not None for name in group):
-            defaults = {key: value for key, value in defaults.items() if key not in group}
-    options = options.completed(defaults)
-    if options.instrument not in (None, "none"):
-        draft.note("instrument", options.instrument, f"using the preset {options.instrument}")
-    return options
+    if options.instrument is None or options.instrument == "none":
+        return options
+    defaults = options.preset or preset(options.instrument)
+    if any(getattr(options, name) is not None for name in optics.SPECTRAL):
+        defaults = {key: value for key, value in defaults.items() if key not in optics.SPECTRAL}
+    draft.note("instrument", options.instrument, f"using the preset {options.instrument}")
+    return options.completed(defaults)
 
 
 def prepare(draft: Draft, options: LoadOptions) -> None:

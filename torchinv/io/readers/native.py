@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from torchinv.data import InputError
+from torchinv.io import world
 from torchinv.io.arrays import as_array
 from torchinv.io.draft import Cube, Draft, read_part
 from torchinv.io.observation_file import StoredObservation, StoredWindow, open_observation
@@ -43,7 +44,7 @@ def _read_window(window: StoredWindow, stored: StoredObservation, options: LoadO
     if draft.wavelength_shift is not None and draft.wavelength_shift.ndim == 2:
         draft.wavelength_shift = draft.wavelength_shift[None]
     draft.wavelength_unit = window.wavelength_unit
-    draft.grid, draft.mu, draft.world = window.grid, stored.mu, stored.metadata.get("world")
+    draft.grid, draft.mu, draft.world = window.grid, stored.mu, world.stored_world(stored.metadata)
     draft.metadata = fields["metadata"] | draft.metadata
     draft.inherited = stored.metadata
     draft.defaults = {"normalize": False}

@@ -103,7 +103,8 @@ def _axes(array: Stored, options: LoadOptions, stored: Wavelengths | None) -> st
     if axes := header_axes(array):
         return axes
     known = stored if options.wavelength is None else given_wavelength(options)
-    return inferred_axes(array, known and known.values.size, len(options.stokes or "") or None)
+    count = None if known is None else known.values.size
+    return inferred_axes(array, count, len(options.stokes or "") or None)
 
 
 def _describe(draft: Draft, array: Stored, axes: str, stored: Wavelengths | None) -> None:

@@ -96,6 +96,8 @@ def _polarisation(header: Header) -> dict[str, Any]:
 def _split_by_cavity_map(draft: Draft, hdus: Any, unit: float) -> list[Draft]:
     maps = [hdu for hdu in fitsfile.images(hdus) if hdu.name == "WCSDVARR"]
     records, count = _distortion_records(hdus[0].header), draft.stokes.shape[-1]
+    if len(maps) < len(records):
+        raise InputError("a cavity map that its header lists is missing. Is the file truncated?")
     drafts, left = [], np.ones(count, bool)
     for hdu in maps:
         record = records.get(hdu.ver, {})
