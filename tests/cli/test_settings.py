@@ -94,10 +94,18 @@ def test_a_config_file_is_read_literally_and_the_command_line_wins(cli):
     assert (values["input"], values["seed"], values["init"]["source"]) == ("${a}.h5", 4, "constant")
 
 
+def test_a_new_preset_replaces_all_of_a_stored_one(cli):
+    Path("stored.yaml").write_text(cli("invert", "--show", "instrument=hinode_sp").out)
+    assert shown(cli, "--config", "stored.yaml") == shown(cli, "instrument=hinode_sp")
+    assert shown(cli, "--config", "stored.yaml", "instrument=hmi") == shown(cli, "instrument=hmi")
+
+
 def test_a_config_dir_adds_options_to_a_group(cli):
     Path("mine/instrument").mkdir(parents=True)
     Path("mine/instrument/ours.yaml").write_text("# @package data\npixel_scale: 0.25\n")
-    assert shown(cli, "--config-dir", "mine", "instrument=ours")["data"]["pixel_scale"] == 0.25
+    Path("stored.yaml").write_text(cli("invert", "--show").out)
+    values = shown(cli, "--config", "stored.yaml", "--config-dir", "mine", "instrument=ours")
+    assert values["data"]["pixel_scale"] == 0.25
 
 
 @pytest.mark.parametrize(

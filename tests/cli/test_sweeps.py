@@ -66,6 +66,11 @@ def test_inputs_of_one_name_get_their_own_folders(cli, tiny):
     assert len(folders("out")) == 2
 
 
+def test_a_lone_job_may_name_its_file(cli):
+    cli("simulate", "-m", "output=one.h5", *SMALL)
+    assert load("one.h5").finest.grid.shape == (4, 4)
+
+
 def test_a_crash_in_one_job_spares_the_others(cli, monkeypatch):
     from torchinv.cli import simulate
 

@@ -77,6 +77,13 @@ def test_averaging_treats_the_field_as_a_vector():
     assert abs((mean["azimuth"].item() + 90) % 180 - 90) < 1e-3
 
 
+def test_refining_a_scene_keeps_its_pixels_means(spot):
+    back = resample(resample(spot, GRID.refined(2)), GRID)
+    errors = score(back, spot)
+    assert errors["velocity"] < 0.005 * spot["velocity"].std()
+    assert errors["contrast_ratio"] == pytest.approx(1, abs=1e-3)
+
+
 def test_score_reports_known_errors(spot):
     model = from_cartesian(to_cartesian(spot), GRID)
     model["velocity"][:] += 0.25

@@ -9,6 +9,7 @@ from torchinv.data import Atmosphere, Grid, InputError
 from torchinv.experiments import Instrument, make_scene, paper_instruments, simulate, simulator
 from torchinv.experiments.camera import Camera
 from torchinv.experiments.structure import hessian_matrices, operator_matrices
+from torchinv.io import load, load_model
 from torchinv.physics import MilneEddington
 
 WAVELENGTH = 6302.4931 + np.linspace(-0.2, 0.2, 7)
@@ -120,3 +121,15 @@ def test_the_drawn_matrices_are_those_that_the_paper_describes():
     np.testing.assert_allclose(matrices["PSF, then rebinning"].sum(1), 1, atol=1e-5)
     row = hessian_matrices()["Penalty, $L^T L$"][36]
     assert {i - 36: row[i] for i in np.flatnonzero(row)} == {-15: -1, -3: -1, 0: 4, 3: -1, 15: -1}
+
+
+def test_the_benchmark_made_by_another_code_is_reproduced_to_its_noise(shared_data):
+    folder = shared_data / "benchmark"
+    ours, _ = simulate(
+        [replace(one, psf_radius=0.781) for one in paper_instruments((32, 32), noise=0.0)],
+        load_model(folder / "spot64_truth.h5"),
+    )
+    for window, theirs in zip(ours.windows, load(folder / "spot64.h5").windows, strict=True):
+        edge = len(window.stokes) // 2
+        difference = window.stokes - theirs.stokes[edge:-edge, edge:-edge]
+        assert difference.std() < 1.3 * theirs.sigma

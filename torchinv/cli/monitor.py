@@ -49,4 +49,4 @@ def monitored_inversion(
 def _hyperparameters(config: Any) -> dict[str, Any]:
     """Every setting but the output and the many `data` keys that were left alone."""
     values = {name: attrgetter(name)(config) for name in keys(type(config)) if name != "output"}
-    return {k: v for k, v in values.items() if v not in (None, []) or not k.startswith("data.")}
+    return {k: v for k, v in values.items() if v not in (None, [], {}) or not k.startswith("data.")}

@@ -23,6 +23,8 @@ from torchinv.data import InputError, check_choice
 _SETTING = re.compile(r"(\+{0,2})([A-Za-z_][\w./@-]*)=(.*)", re.DOTALL)
 _QUOTED = re.compile(r"""\s*(?:'[^']*'|"[^"]*")\s*""")
 _ANYTHING = Key(Any, None, "")
+#: What a stored config remembers of a group's option, and a new choice replaces.
+_FILLED_BY = {"init": ("init.source",), "instrument": ("data.instrument", "++data.preset")}
 
 
 @dataclass
@@ -36,6 +38,10 @@ class Overrides:
 
     choices: dict[str, list[Any]] = field(default_factory=dict)
     inputs_listed: bool = False
+
+    def forget(self, prefixes: tuple[str, ...]) -> None:
+        """Drop the keys that start with any of `prefixes`."""
+        self.choices = {k: v for k, v in self.choices.items() if not k.startswith(prefixes)}
 
     def lines(self) -> list[str]:
         """As Hydra reads them."""
@@ -58,7 +64,9 @@ class Reader:
         """`words` of the command line, on top of the dotted keys of a `stored` config."""
         overrides, files = Overrides(), []
         for name, value in stored.items():
-            self._set(overrides, name, [value])
+            # A stored default is no choice, and must not undo a preset.
+            if name not in self.keys or value != self.keys[name].default:
+                self._set(overrides, name, [value])
         for word in words:
             match = _SETTING.fullmatch(word)
             if match is None or (_exists(word) and match[2] not in self.keys):
@@ -93,7 +101,7 @@ class Reader:
             else:
                 for value in strangers:
                     check_choice(name, value, self.groups[name])
-                overrides.choices.pop(f"{name}.source", None)
+                overrides.forget(_FILLED_BY.get(name, ()))
         elif _is_hydras(name):
             name = plus + name
         elif self._key(name).is_open and name != "input":

@@ -84,27 +84,44 @@ class Job:
 def sweep(hydra: Any, verb: str, overrides: Overrides) -> int:
     """Run every combination in `overrides` on the chosen launcher; return the exit status."""
     choices = dict(overrides.choices)
-    output = choices.pop("output", [None])[0] or choices.get("hydra.sweep.dir", [None])[0]
     if _uses_submitit(choices) and find_spec("submitit") is None:
         raise InputError("hydra/launcher needs submitit. Run: pip install hydra-submitit-launcher")
     _check_each_value(hydra, verb, choices)
-    folder = Path(output).expanduser() if output else new_folder(f"{verb}_sweep")
-    if folder.is_file() or (folder.suffix in (".h5", ".fits") and not folder.is_dir()):
-        raise InputError(f"{folder}: several jobs cannot share one output file. Name a folder.")
-    check_writable(folder / "multirun.yaml")
-    job = Job(verb, folder, _job_names(verb, choices))
+    names = _job_names(verb, choices)
+    folder = _take_folder(verb, choices, len(names))
     choices["hydra.sweep.dir"] = [str(folder)]
     if _uses_submitit(choices) and re.search(r"\$\{|%", str(folder)):
         # Hydra's launcher would interpolate the one in its folder's name, and submitit the other.
         choices.setdefault("hydra.launcher.submitit_folder", [f"{OUTPUTS}/.submitit/%j"])
     try:
         with hydra_errors(verb):
-            batches = hydra.multirun(verb, job, Overrides(choices).lines(), False)
+            batches = hydra.multirun(
+                verb, Job(verb, folder, names), Overrides(choices).lines(), False
+            )
     except RuntimeError as error:  # From submitit: no scheduler, or a job that died.
         log.error("the launcher stopped: %s", " ".join(str(error).split())[:500])
         log.error("see %s; the same command with this output= does what is left.", folder)
         return 1
     return _summarise([job.return_value for batch in batches for job in batch], folder)
+
+
+def _take_folder(verb: str, choices: dict[str, list[Any]], jobs: int) -> Path:
+    """The sweep's folder. `output` leaves `choices`, unless it is the file of a lone job."""
+    (output,) = choices.get("output", [None])
+    path = Path(output or "").expanduser()
+    if not (path.is_file() or (path.suffix in (".h5", ".fits") and not path.is_dir())):
+        choices.pop("output", None)
+    elif jobs == 1:
+        output = None
+    else:
+        raise InputError(
+            f"{path}: {jobs} jobs cannot share one output file. Name a folder; or, to read "
+            "several files as one observation, give input=[A,B] or their folder."
+        )
+    output = output or choices.get("hydra.sweep.dir", [None])[0]
+    folder = Path(output).expanduser() if output else new_folder(f"{verb}_sweep")
+    check_writable(folder / "multirun.yaml")
+    return folder
 
 
 def _uses_submitit(choices: dict[str, list[Any]]) -> bool:

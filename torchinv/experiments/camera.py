@@ -47,8 +47,9 @@ class Camera:
         shape = [fft.next_fast_len(int(n), real=True) for n in source.shape + 2 * before]
         self.padding = [(b, n - m - b) for b, n, m in zip(before, shape, source.shape, strict=True)]
         rows, columns = (slice(-b, n - b) for b, n in zip(before, shape, strict=True))
-        self.transfer = _transfer(kernel, shape)
-        self.sampling = _sampling(source.region(rows, columns), target)
+        padded = source.region(rows, columns)
+        transfer = _transfer(kernel, shape) * _pixel_exchange(padded, target)
+        self.transfer, self.sampling = transfer.astype(np.complex64), _sampling(padded, target)
 
     def __call__(self, images: np.ndarray) -> np.ndarray:
         """(n, source ny, source nx) to (n, target ny, target nx), in float32."""
@@ -72,8 +73,7 @@ def _kernel(
     """The band-limited PSF, turned by `rotation`, on pixels of size `pixel`. Odd, of unit sum."""
     reach = psf_reach(psf, scale) + 2 * max(scale)
     fy, fx = (fft.fftfreq(2 * math.ceil(reach / d) + 1, d) for d in pixel)
-    cos, sin = math.cos(math.radians(rotation)), math.sin(math.radians(rotation))
-    along = (fy[:, None] * cos - fx * sin, fx * cos + fy[:, None] * sin)
+    along = _turned(fy[:, None], fx, rotation)
     rows, columns = (
         np.exp(-2j * np.pi * f[..., None] * d * (np.arange(n) - n // 2))
         * (np.abs(f[..., None] * d) <= 0.5)
@@ -90,15 +90,12 @@ def _transfer(kernel: np.ndarray, shape: list[int]) -> np.ndarray:
     by, bx = (
         (2 + np.cos(2 * np.pi * f)) / 3 for f in (fft.fftfreq(shape[0]), fft.rfftfreq(shape[1]))
     )
-    return (fft.rfft2(placed) / np.outer(by, bx)).astype(np.complex64)
+    return fft.rfft2(placed) / np.outer(by, bx)
 
 
 def _sampling(source: Grid, target: Grid) -> sparse.csr_array:
     """(target.size, source.size): from spline coefficients to each target pixel's mean."""
-    counts = [
-        max(1, round(d / s))
-        for d, s in zip(target.pixel_scale, _steps(source, target), strict=True)
-    ]
+    counts = _subpixels(source, target)
     i, j = np.indices(target.shape).reshape(2, -1)
     starts = np.arange(target.size + 1) * 16
     matrix = sparse.csr_array((target.size, source.size), dtype=np.float32)
@@ -110,12 +107,30 @@ def _sampling(source: Grid, target: Grid) -> sparse.csr_array:
     return matrix
 
 
-def _steps(source: Grid, target: Grid) -> tuple[float, float]:
-    """The width of a source pixel along each of the target's axes."""
+def _subpixels(source: Grid, target: Grid) -> tuple[int, int]:
+    """Into how many parts, about as wide as a source pixel, a target pixel is cut on each axis."""
     turn = math.radians(target.rotation - source.rotation)
     cos, sin = math.cos(turn), math.sin(turn)
-    dy, dx = source.pixel_scale
-    return math.hypot(dy * cos, dx * sin), math.hypot(dx * cos, dy * sin)
+    (dy, dx), (dv, du) = source.pixel_scale, target.pixel_scale
+    along = dv / math.hypot(dy * cos, dx * sin), du / math.hypot(dx * cos, dy * sin)
+    return max(1, round(along[0])), max(1, round(along[1]))
+
+
+def _pixel_exchange(source: Grid, target: Grid) -> np.ndarray:
+    """The real FFT's factor that turns means over source pixels into means over sub-pixels."""
+    (dy, dx), (dv, du) = (
+        source.pixel_scale,
+        np.divide(target.pixel_scale, _subpixels(source, target)),
+    )
+    fy, fx = fft.fftfreq(source.shape[0], dy)[:, None], fft.rfftfreq(source.shape[1], dx)
+    fv, fu = _turned(fy, fx, target.rotation - source.rotation)
+    return np.sinc(fv * dv) * np.sinc(fu * du) / (np.sinc(fy * dy) * np.sinc(fx * dx))
+
+
+def _turned(fy: np.ndarray, fx: np.ndarray, rotation: float) -> tuple[np.ndarray, np.ndarray]:
+    """The same frequencies, along axes that are turned by `rotation` degrees."""
+    cos, sin = math.cos(math.radians(rotation)), math.sin(math.radians(rotation))
+    return fy * cos - fx * sin, fx * cos + fy * sin
 
 
 def _spline(index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
