@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     )
     from torchinv.data.lines import Line
     from torchinv.inversion import invert
-    from torchinv.io import load, load_result
+    from torchinv.io import from_arrays, load, load_model, load_result
     from torchinv.physics import MilneEddington
 
 __all__ = [
@@ -38,8 +38,10 @@ __all__ = [
     "SpectralProfile",
     "Window",
     "__version__",
+    "from_arrays",
     "invert",
     "load",
+    "load_model",
     "load_result",
 ]
 
@@ -47,7 +49,9 @@ _HOMES = {
     "Line": "data.lines",
     "MilneEddington": "physics",
     "invert": "inversion",
+    "from_arrays": "io",
     "load": "io",
+    "load_model": "io",
     "load_result": "io",
 }
 

@@ -21,7 +21,7 @@ from torchinv.inversion.start import starting_point
 from torchinv.inversion.strip import Strip
 from torchinv.inversion.term import WindowTerm
 from torchinv.inversion.uncertainty import coupled_errors
-from torchinv.optim import ConjugateGradient, LevenbergMarquardt, State, Status, small_matrices
+from torchinv.optim import ConjugateGradient, LevenbergMarquardt, State, Status
 from torchinv.physics.kernel import warm_up
 
 #: About how many Jacobians of each pixel a run takes.
@@ -113,7 +113,7 @@ class CoupledFit:
         with self._timed("weights"):
             problem.weights, settled = self.schedule.weights(cursor.stage, model, point)
             model.reweigh()
-        damping = cursor.damping or self._first_damping(model)
+        damping = cursor.damping or max(1.0, E("DAMP0",0.01) * float(model.curvature().mean()))
         solver = replace(
             self.solver,
             max_steps=self.job.settings.solver.max_steps,
@@ -162,7 +162,7 @@ class CoupledFit:
         point = self._at(cursor)
         with self._timed("uncertainty"):
             model = self.model or self.problem.linearize(point)
-            return coupled_errors(model, cursor.x, sum(point.squares) / self.problem.count)
+            return coupled_errors(model, point)
 
     def pixel_status(self, cursor: Cursor) -> Tensor:
         """(nt, ny, nx) of `PixelStatus` on the owned rows."""
@@ -200,18 +200,6 @@ class CoupledFit:
         if self.point is None or self.point.x is not cursor.x:
             self.point = self.problem.evaluate(cursor.x)
         return self.point
-
-    def _first_damping(self, model: CoupledLinearization) -> float:
-        """A share of the mean curvature, so that the first step does not depend on the noise."""
-        problem = self.problem
-        diagonals = small_matrices.diagonal(model.information.movedim(0, 2))
-        total = problem.strip.sum((diagonals * problem.modes.density).sum())
-        return max(
-            1.0,
-            E("DAMP0", 0.01)
-            * float(total)
-            / (len(diagonals) * self.job.frames * problem.strip.whole.size),
-        )
 
     def _report(self, cursor: Cursor, point: Misfit, iterations: int) -> None:
         problem, count = self.problem, self.problem.count

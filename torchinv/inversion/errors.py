@@ -18,10 +18,9 @@ def ignorance(job: Job) -> Tensor:
 
 
 def covariance_(job: Job, curvature: Tensor, free: Tensor) -> Tensor:
-    """Turn `curvature` (p, p, n) into its inverse, which is zero for unknowns that are not `free`."""
+    """Turn `curvature` (p, p, n) into its inverse. Only `free` unknowns vary."""
     small_matrices.diagonal(curvature).add_(ignorance(job)[:, None])
-    inverse = small_matrices.invert_(small_matrices.restrict_(curvature, free))
-    return inverse.mul_(free)
+    return small_matrices.invert_free_(curvature, free)
 
 
 def physical_errors(job: Job, x: Tensor, covariance: Tensor) -> Tensor:

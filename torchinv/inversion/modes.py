@@ -5,8 +5,8 @@ the p x p curvature
 
     A(k) = sum over windows of density |OTF(k)|² H + sum over penalties of weight symbol(k).
 
-Averages of A(k)⁻¹ over k give the pixel's covariance, blur and smoothing included, and the
-traces that the evidence needs, at a small part of the cost of one linear solve.
+Averages over k then give the pixel's errors, blur and smoothing included, at a small part of
+the cost of one linear solve.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,85 +15,105 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchinv.inversion.job import Job
 from torchinv.inversion.penalties import Roughness
-from torchinv.inversion.strip import Strip
 from torchinv.inversion.term import WindowTerm
 from torchinv.optim import small_matrices
 
 #: Cycles per pixel, and per frame, at which one group of waves ends and the next begins.
-_RINGS = (0.008, 0.016, 0.03, 0.05, 0.08, 0.12, 0.16, 0.2, 0.25, 0.3, 0.36, 0.43, 0.5, 0.6)
-_TEMPORAL = (0.02, 0.06, 0.15, 0.3)
-#: Directions are told apart where a transfer function differs between them by this much.
-_ANISOTROPY = 0.25
+_RINGS = (0.008, 0.016, 0.03, 0.05, 0.08, 0.12, 0.16, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45, 0.5, 0.6)
+_TEMPORAL = (0.01, 0.04, 0.1, 0.2, 0.35)
+#: The share of the field, on each side, that fades out before its spectrum is taken.
+_TAPER = 0.12
 
 
 class Modes:
-    """Waves sorted into m groups that behave alike.
+    """The waves on the job's grid, sorted into m groups: rings within bands of temporal frequency.
 
     Attributes:
+        shape: (bands, rings), whose product is m.
         share: (m,) of all waves.
+        frequency: (rings,) mean cycles per pixel.
         transfer: (g, m) mean |OTF|², for the g weight maps of all windows.
         symbols: (len(roughness), m).
-        density: (g, n) the weight that each window gives to each model pixel.
+        density: (g, n) the weight that each window gives to each owned pixel.
     """
 
     def __init__(
-        self,
-        terms: Sequence[WindowTerm],
-        roughness: Sequence[Roughness],
-        strip: Strip,
-        like: Tensor,
+        self, job: Job, terms: Sequence[WindowTerm], roughness: Sequence[Roughness]
     ) -> None:
-        ny, nx = np.minimum(strip.whole.shape, 256)
-        ft = np.arange(terms[0].job.frames)[:, None, None] / (2 * terms[0].job.frames)
+        self.job, (ny, nx) = job, job.grid.shape
+        ft = np.arange(job.frames)[:, None, None] / (2 * job.frames)
         fy, fx = np.fft.fftfreq(ny)[:, None], np.fft.rfftfreq(nx)
-        transfers = [
-            term.view.transfer((ny, nx)).abs().numpy() ** 2 * term.view.resolved(fy, fx)
-            for term in terms
-            for _ in term.maps
-        ]
-        ring = np.digitize(np.hypot(fy, fx), _RINGS)
-        sector = np.round(np.arctan2(fy, fx) / (np.pi / 4)).astype(int) % 4
-        label = ring * 4 + sector * _is_anisotropic(transfers, ring, sector)
-        label = label * (len(_TEMPORAL) + 1) + np.digitize(ft, _TEMPORAL)
-        group = np.unique(label, return_inverse=True)[1].ravel()
-        twice = np.broadcast_to(np.where((fx == 0) | (fx == 0.5), 1, 2), label.shape).ravel()
-        counts = np.bincount(group, twice)
+        ring, band = _ranks(np.hypot(fy, fx), _RINGS), _ranks(ft, _TEMPORAL)
+        self.shape = int(band.max()) + 1, int(ring.max()) + 1
+        label = band * self.shape[1] + ring
+        self._group = torch.from_numpy(label).flatten().to(job.like.device)
+        self._twice = job.tensor(np.where((fx == 0) | (fx == 0.5), 1, 2))
+        self._counts = self._sums(job.like.new_ones(1, *label.shape))[0]
 
         def means(arrays: Sequence[np.ndarray]) -> Tensor:
-            sums = [
-                np.bincount(group, twice * np.broadcast_to(a, label.shape).ravel()) for a in arrays
-            ]
-            return torch.from_numpy(np.array(sums) / counts).to(like)
+            stack = job.tensor([np.broadcast_to(array, label.shape) for array in arrays])
+            return self._sums(stack) / self._counts
 
-        self.share = torch.from_numpy(counts / counts.sum()).to(like)
-        self.transfer = means(transfers)
-        self.symbols = means([r.symbol(ft, fy, fx) for r in roughness])
+        views = [term.view for term in terms for _ in term.maps]
+        self.share = self._counts / self._counts.sum()
+        self.frequency = means([np.hypot(fy, fx)])[0, : self.shape[1]]
+        self.transfer = means(
+            [view.transfer((ny, nx)).abs().numpy() ** 2 * view.resolved(fy, fx) for view in views]
+        )
+        self.symbols = means([penalty.symbol(ft, fy, fx) for penalty in roughness])
         self.density = torch.cat([term.view.density(term.maps).flatten(1) for term in terms])
 
     def covariances(
-        self, information: Tensor, weights: Tensor, diagonal: Tensor, free: Tensor, index: Tensor
+        self, information: Tensor, penalty: Tensor, free: Tensor, index: Tensor
     ) -> Iterator[Tensor]:
         """A(k)⁻¹ as (p, p, m, some pixels), for one run of the pixels `index` after another.
 
         Args:
             information: (g, p, p, n).
-            weights: (len(roughness), p).
-            diagonal: (p,) curvature of the other penalties.
-            free: (p, n); the others have no variance.
+            penalty: (p, m) curvature of all penalties.
+            free: (p, n); the other unknowns have no variance.
         """
-        penalty = (weights.to(information).T @ self.symbols + diagonal[:, None])[..., None]
-        for run in index.split(max(1, 16384 // len(self.share))):
+        for run in index.split(max(1, 8192 // len(self.share))):
             local = information[..., run] * self.density[:, None, None, run]
             matrix = (self.transfer.T @ local.permute(1, 2, 0, 3)).contiguous()
-            small_matrices.diagonal(matrix).add_(penalty)
-            mask = free[:, None, run]
-            yield small_matrices.invert_(small_matrices.restrict_(matrix, mask)).mul_(mask)
+            small_matrices.diagonal(matrix).add_(penalty[..., None])
+            yield small_matrices.invert_free_(matrix, free[:, None, run])
+
+    def power(self, x: Tensor) -> Tensor:
+        """(p, m) mean square amplitudes of x (p, nt, ny, nx); white noise gives its variance."""
+        rows, columns = (self.job.tensor(_taper(n)) for n in self.job.grid.shape)
+        taper = rows[:, None] * columns
+        result = []
+        for maps, unknown in zip(x, self.job.coordinates.unknowns, strict=True):
+            parts = maps[None]
+            if unknown.period:
+                radius = unknown.period / unknown.scale / (2 * np.pi)
+                parts = radius * torch.cat([(parts / radius).cos(), (parts / radius).sin()])
+            parts = (parts - parts.mean((1, 2, 3), keepdim=True)) * taper
+            spectrum = torch.fft.rfft2(self._cosine_transform(parts)).abs().square().sum(0)
+            result.append(self._sums(spectrum[None])[0])
+        return torch.stack(result) / self._counts / taper.square().sum()
+
+    def _cosine_transform(self, x: Tensor) -> Tensor:
+        """Along time, which unlike a Fourier transform does not join the last frame to the first."""
+        k = np.arange(self.job.frames)
+        basis = np.cos(np.pi * np.outer(k, k + 0.5) / len(k))
+        basis /= np.linalg.norm(basis, axis=1, keepdims=True)
+        return (self.job.tensor(basis) @ x.flatten(2)).view_as(x)
+
+    def _sums(self, spectra: Tensor) -> Tensor:
+        """(k, nt, ny, nx // 2 + 1) -> (k, m), counting the mirror image that `rfft2` leaves out."""
+        sums = spectra.new_zeros(len(spectra), self.shape[0] * self.shape[1], dtype=torch.float64)
+        return sums.index_add_(1, self._group, (spectra * self._twice).flatten(1).double()).to(spectra)
 
 
-def _is_anisotropic(transfers: Sequence[np.ndarray], ring: np.ndarray, sector: np.ndarray) -> bool:
-    for transfer in transfers:
-        totals = np.bincount(sector.ravel(), (transfer * (ring > 3)).ravel(), 4)
-        if max(abs(totals[:2] - totals[2:]) / (totals.mean() + 1e-30)) > _ANISOTROPY:
-            return True
-    return False
+def _ranks(frequency: np.ndarray, edges: Sequence[float]) -> np.ndarray:
+    """The bin of each frequency, counting only bins that have any."""
+    return np.unique(np.digitize(frequency, edges), return_inverse=True)[1].reshape(frequency.shape)
+
+
+def _taper(size: int) -> np.ndarray:
+    distance = np.minimum(np.arange(size), np.arange(size)[::-1]) + 0.5
+    return np.sin(np.pi / 2 * np.minimum(distance / max(_TAPER * size, 2), 1)) ** 2

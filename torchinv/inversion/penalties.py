@@ -56,15 +56,13 @@ class Roughness:
         steps = np.diff(job.time)
         return cls(job, strip, [((TIME,), job.tensor(np.median(steps) / steps)[:, None, None])])
 
-    def squares(self, x: Tensor, weight: Tensor, where: Tensor | None = None) -> Tensor:
-        """(p,) the penalty of each unknown over its weight, in the owned pixels or `where`."""
+    def squares(self, x: Tensor, weight: Tensor) -> Tensor:
+        """(p,) the penalty of each unknown over its weight, in the owned rows."""
         total = x.new_zeros(len(x), dtype=torch.float64)
         for (_, factor), d in zip(self.stencils, self.differences(x, wrap=True), strict=True):
             square = d.square() * factor
             if self.robust:
                 square = 2 * square / (1 + (1 + _column(weight, x) * square).sqrt())
-            if where is not None:
-                square *= where[: d.shape[TIME], : d.shape[Y], : d.shape[X]]
             total += square.sum((1, 2, 3), dtype=torch.float64)
         return total
 

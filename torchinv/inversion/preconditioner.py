@@ -18,8 +18,10 @@ from torchinv.inversion.term import WindowTerm
 from torchinv.optim import small_matrices
 from torchinv.optim.conjugate_gradient import Map
 
-#: Cycles per pixel at which each band peaks.
-CENTRES = (0.0, 0.05, 0.12, 0.2, 0.3, 0.42, 0.56)
+#: The lowest band peaks where the blurriest window's |OTF|² has fallen to `_FADED`, but between
+#: these frequencies in cycles per pixel. The others follow at octaves. Narrower bands do worse:
+#: their filters reach so far that the margin's large inverse leaks into the field.
+_LOWEST, _FADED = (0.02, 0.12), 0.05
 #: Rows beyond which the filters are negligible.
 _REACH = 12
 #: Pixels whose small matrices are inverted together.
@@ -39,8 +41,9 @@ class Bands:
         self.halo = strip.periodic_halo(_REACH)
         ny, nx = self.shape = self.halo.grid.shape
         fy, fx = np.fft.fftfreq(ny)[:, None], np.fft.rfftfreq(nx)
-        position = np.interp(np.hypot(fy, fx), CENTRES, np.arange(len(CENTRES)))
-        distance = np.abs(position - np.arange(len(CENTRES))[:, None, None])
+        centres = _centres(terms)
+        position = np.interp(np.hypot(fy, fx), centres, np.arange(len(centres)))
+        distance = np.abs(position - np.arange(len(centres))[:, None, None])
         filters = np.where(distance < 1, np.cos(np.pi / 2 * distance), 0)
         filters = filters[filters.any((1, 2))]
         share = filters**2 / (filters**2).sum((1, 2), keepdims=True)
@@ -71,8 +74,7 @@ class Bands:
             for part, coverage in zip(information[1:], self.coverage[1:], strict=True):
                 matrix.addcmul_(part[:, :, None, run], coverage[:, run])
             small_matrices.diagonal(matrix).add_(penalty + diagonal[:, None, run])
-            small_matrices.restrict_(matrix, free[:, None, run])
-            blocks[..., run] = small_matrices.invert_(matrix)
+            blocks[..., run] = small_matrices.invert_free_(matrix, free[:, None, run])
         return lambda residual: self._apply(blocks, residual)
 
     def _apply(self, blocks: Tensor, residual: Tensor) -> Tensor:
@@ -105,3 +107,11 @@ class Bands:
             seen = torch.fft.irfft2(density * torch.fft.rfft2(spread).conj(), s=self.shape)
             result.append(seen[..., self.halo.owned, :].flatten(1).clamp(min=0))
         return torch.stack(result, 1)
+
+
+def _centres(terms: Sequence[WindowTerm]) -> np.ndarray:
+    """Cycles per pixel at which the bands peak."""
+    radius = np.hypot(np.fft.fftfreq(128)[:, None], np.fft.rfftfreq(128))
+    passed = [term.view.transfer((128, 128)).abs().numpy() ** 2 > _FADED for term in terms]
+    lowest = np.clip(min(radius[mask].max() for mask in passed), *_LOWEST)
+    return np.geomspace(lowest, 0.5, 1 + round(np.log2(0.5 / lowest)))

@@ -16,7 +16,7 @@ from torchinv.inversion.penalties import Penalty, Pull, Roughness, UserPenalty
 from torchinv.inversion.preconditioner import Bands
 from torchinv.inversion.strip import Strip
 from torchinv.inversion.term import Linearized, WindowTerm
-from torchinv.optim import Linearization, Point, Problem
+from torchinv.optim import Linearization, Point, Problem, small_matrices
 from torchinv.optim.conjugate_gradient import Map, dot
 
 #: About this many pixels stand for the field when a basis or a weight is chosen.
@@ -65,7 +65,7 @@ class CoupledProblem(Problem):
             self.penalties.append(Pull(job, target, settings.prior_weight))
         self.weights = job.like.new_zeros(len(self.roughness), len(self.lower), dtype=torch.float64)
         self.bands = Bands(self.terms, self.roughness, strip, job.like)
-        self.modes = Modes(self.terms, self.roughness, strip, job.like)
+        self.modes = Modes(job, self.terms, self.roughness)
         self.core = self._core()
         self.sample = self._sample()
 
@@ -96,6 +96,10 @@ class CoupledProblem(Problem):
 
     def inner(self, a: Tensor, b: Tensor) -> Tensor:
         return self.strip.sum(dot(a, b))
+
+    def mean(self, values: Tensor) -> Tensor:
+        """The mean over the last axis, which holds the pixels of `sample`, on all processes."""
+        return self.strip.sum(values.sum(-1)) / min(_SAMPLE, self.job.frames * self.job.grid.size)
 
     def advance(self, x: Tensor, step: Tensor) -> Tensor:
         # A few wild pixels should not make the whole field take a shorter step.
@@ -152,6 +156,12 @@ class CoupledLinearization(Linearization):
         self.gradient = torch.stack(
             [part.gradient for part in (*self.windows, *self.penalties)]
         ).sum(0)
+
+    def curvature(self) -> Tensor:
+        """(p,) the field's mean diagonal of JᵀWJ, as if nothing were blurred."""
+        problem = self.problem
+        diagonals = small_matrices.diagonal(self.information[..., problem.sample].movedim(0, 2))
+        return problem.mean((diagonals * problem.modes.density[:, problem.sample]).sum(1))
 
     def normal(self, v: Tensor) -> Tensor:
         total = self.penalties[0].normal(v)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchinv.data import check_choice
-from torchinv.inversion.evidence import best_weights
+from torchinv.inversion.risk import Risk
 from torchinv.inversion.job import Job
 from torchinv.inversion.problem import CoupledLinearization, Misfit
 
@@ -17,8 +17,8 @@ def E(k, d):
 
 #: While the fit is poor, the weight is this times chi2, so it eases off as the fit improves.
 _COARSE = E("COARSE", 100.0)
-#: The limits of an automatic weight, over chi2: differences of about 3 and 0.001 scales.
-_LIMITS = (0.1, 1e6)
+_WEAKEST, _STRONGEST = 0.1, 1e5
+_MODEL_ERROR=E("EPS",1.5e-4)
 #: The largest factor by which an automatic weight changes in one step.
 _PACE = E("PACE", 5.0)
 #: A weight that changes by less than this factor has settled.
@@ -52,24 +52,29 @@ class Schedule:
 
     def first_weights(self, stage: int, chi2: float) -> Tensor:
         """(len(roughness), p) weights that need no Jacobian."""
-        weights = (self.given * self.factors[stage]).nan_to_num(_COARSE * max(chi2, 1))
-        return weights[:, None] * self.relative
+        weights = self.given * self.factors[stage]
+        if not self._is_last(stage):
+            weights = torch.fmax(weights, weights.new_tensor(_COARSE * max(chi2, 1)))
+        return weights.nan_to_num(_COARSE)[:, None] * self.relative
 
-    def weights(
-        self, stage: int, model: CoupledLinearization, point: Misfit
-    ) -> tuple[Tensor, bool]:
+    def weights(self, stage: int, model: CoupledLinearization, point: Misfit) -> tuple[Tensor, bool]:
         """The weights for the step from `point`, and whether they have settled."""
-        problem = model.problem
-        weights = self.first_weights(stage, sum(point.squares) / problem.count)
-        if not (self.automatic and self._is_last(stage)):
-            return weights, True
-        present = problem.weights
-        best, noise = best_weights(model, point)
-        best = (best.clamp(_LIMITS[0] * noise, _LIMITS[1] * noise) * self.relative).nan_to_num(-1)
-        best = torch.where(best < 0, present, best).clamp(present / _PACE, present * _PACE)
-        weights = torch.where(self.given.isnan()[:, None], best, weights)
-        # A weight that is still rising only flattens further what the data cannot see.
-        return weights, bool((present <= _SETTLED * weights).all())
+        problem, present = model.problem, model.problem.weights
+        target = self.first_weights(stage, sum(point.squares) / problem.count)
+        automatic = self.given.isnan()[:, None]
+        if automatic.any():
+            if self._is_last(stage):
+                risk = Risk.at(model, point)
+                best = risk.best_weights().clamp(max=_STRONGEST * risk.noise)
+                target = torch.where(automatic, best, target)
+            least = torch.zeros_like(target)
+            least[0] = _MODEL_ERROR * model.curvature().mean() + _WEAKEST
+            if self._is_last(stage): least[0] = least[0].clamp(min=E('GEO',1)*target[0].log().mean().exp())
+            target = torch.where(automatic, torch.maximum(target, least), target) * (self.relative > 0)
+        if not self._is_last(stage):
+            return target, True
+        weights = torch.where(present > _WEAKEST, torch.maximum(target, present / _PACE), target)
+        return weights, bool(((present <= _SETTLED * weights) & (weights <= 2*_SETTLED * present)).all())
 
     def _is_last(self, stage: int) -> bool:
         return stage == len(self.names) - 1

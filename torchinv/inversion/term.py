@@ -99,8 +99,8 @@ class WindowTerm:
         gradient, jacobian = torch.empty_like(flat), x.new_empty(len(x), ends[-1], flat.shape[1])
         information = x.new_empty(len(self.maps), len(x), *flat.shape)
         for run, block in model.chunks(flat, self.inputs, jacobian=True):
-            back = pulled[..., run].permute(2, 0, 1)
-            back = back @ response if self.shares is None else back
+            back = pulled[..., run].mT
+            back = (back @ response if self.shares is None else back).transpose(0, 1)
             gradient[:, run] = (back.flatten(1)[:, None] @ block.flatten(2).mT)[:, 0, 1:].T
             projected = [block[:, :, s] @ vectors.T for s, vectors in enumerate(rows)]
             joined = torch.cat(projected, -1)[:, 1:]
@@ -129,7 +129,7 @@ class WindowTerm:
         return (self.weight.square() * self.data.isfinite()).flatten(0, 1)
 
     def _factor_weights(self) -> tuple[int, Tensor, Tensor]:
-        count, totals, seen, pixels = self.data.new_zeros((), dtype=torch.long), [], [], []
+        count, totals, pixels = self.data.new_zeros((), dtype=torch.long), [], []
         for data, weight in zip(self.data, self.weight, strict=True):
             square = weight.square() * data.isfinite()
             used = square > 0

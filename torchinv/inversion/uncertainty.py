@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torchinv.inversion.errors import ignorance, physical_errors
-from torchinv.inversion.problem import CoupledLinearization
+from torchinv.inversion.problem import CoupledLinearization, Misfit
+from torchinv.inversion.risk import Risk, penalty_curvature
 from torchinv.optim import ConjugateGradient
 from torchinv.optim.levenberg_marquardt import solve_damped
 
@@ -12,23 +13,31 @@ from torchinv.optim.levenberg_marquardt import solve_damped
 _SAMPLER = ConjugateGradient(max_iterations=200, tolerance=0.02)
 
 
-def coupled_errors(model: CoupledLinearization, x: Tensor, chi2: float) -> Tensor:
-    """Standard deviations (p, n) of the physical parameters in the owned pixels of the job's grid.
-
-    They describe the posterior s² (JᵀDᵀWDJ + LᵀL)⁻¹, with s² = max(chi2, 1).
-    """
-    problem = model.problem
+def coupled_errors(model: CoupledLinearization, point: Misfit) -> Tensor:
+    """Standard deviations (p, n) of the physical parameters in the owned pixels of the job's grid."""
+    problem, x = model.problem, point.x
     job, index = problem.job, problem.core.flatten().nonzero()[:, 0]
     free = (problem.lower < problem.upper).expand_as(x)
+    risk = Risk.at(model, point)
     if job.settings.uncertainty.method == "sampled":
         covariance = _sampled(model, free)[..., index]
     else:
-        diagonal, modes = model.diagonal + ignorance(job), problem.modes
-        runs = modes.covariances(
-            model.information, problem.weights, diagonal, free.flatten(1), index
-        )
-        covariance = torch.cat([modes.share @ run for run in runs], -1)
-    return physical_errors(job, x.flatten(1)[:, index], covariance * max(chi2, 1))
+        covariance = _local(risk, free.flatten(1), index)
+    return physical_errors(job, x.flatten(1)[:, index], covariance)
+
+
+def _local(risk: Risk, free: Tensor, index: Tensor) -> Tensor:
+    """(p, p, n) the mean over waves of A⁻¹ (s² (A - C) + C P C) A⁻¹, with C the penalties."""
+    model, modes = risk.model, risk.model.problem.modes
+    penalty = penalty_curvature(model, model.problem.weights)
+    excess = (penalty * (penalty * risk.power - risk.noise))[..., None]
+    parts = []
+    for inverse in modes.covariances(model.information, penalty, free, index):
+        covariance = risk.noise * inverse
+        for row, factor in zip(inverse, excess, strict=True):
+            covariance.addcmul_(row[:, None], row * factor)
+        parts.append(modes.share @ covariance)
+    return torch.cat(parts, -1)
 
 
 def _sampled(model: CoupledLinearization, free: Tensor) -> Tensor:

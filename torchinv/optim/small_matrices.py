@@ -39,6 +39,11 @@ def invert_(matrix: Tensor) -> Tensor:
     return matrix.neg_()
 
 
+def invert_free_(matrix: Tensor, free: Tensor) -> Tensor:
+    """Invert the rows and columns where `free` (p, ...) is true, and zero the others."""
+    return invert_(restrict_(matrix, free)).mul_(free.to(matrix.dtype))
+
+
 def diagonal(matrix: Tensor) -> Tensor:
     """A writable (p, ...) view of the diagonals of (p, p, ...)."""
     return matrix.diagonal(dim1=0, dim2=1).movedim(-1, 0)

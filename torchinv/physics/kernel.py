@@ -11,8 +11,9 @@ from torchinv.physics import compiler, tracing
 from torchinv.physics.tracing import PixelFunction
 from torchinv.physics.variant import PIXELS, Variant, graph_of
 
-#: Spectral samples in one call: on a CPU few enough for the cache, on a GPU enough to fill it.
-CHUNK = {"cpu": 40_000, "cuda": 4_000_000}
+#: Spectral samples in one call for a Jacobian: on a CPU few enough for the cache, on a GPU
+#: enough to fill it. Values take four times as many.
+CHUNK = {"cpu": 14_000, "cuda": 4_000_000}
 #: Pixels times samples of Jacobian work that eager mode does in about half a compile time.
 WORTH_COMPILING = 8_000_000
 
@@ -65,7 +66,7 @@ class Kernel:
     ) -> Iterator[tuple[slice, Tensor]]:
         """The same for one run of pixels after another."""
         size = max(16, CHUNK.get(x.device.type, CHUNK["cuda"]) // self.samples)
-        size *= 2 if False in self.compiled and not jacobian else 1
+        size *= 1 if jacobian else 4
         for start in range(0, x.shape[1], size):
             run = slice(start, start + size)
             yield run, self(x[:, run], [values[run] for values in inputs], jacobian)

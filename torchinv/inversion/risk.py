@@ -1,0 +1,109 @@
+"""The expected error of the maps, and the regularisation weights that make it least.
+
+For one unknown and one wave, let d be the curvature that the data give, and c that of the
+penalties. The fit keeps the share g = d / (d + c) of the true wave, and lets noise through:
+
+    risk = (1 - g)² P + s² g / (d + c).
+
+The true power P follows from the power of the present maps, g² P + s² g / (d + c), and s² from
+the residuals. Unlike the evidence or cross-validation, this does not assume that the Sun's
+spectrum has the penalty's shape. Both of those chose weights about ten times too small, because
+the Sun has far less power near the diffraction limit than a first-difference prior expects.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchinv.inversion.errors import ignorance
+from torchinv.inversion.problem import CoupledLinearization, Misfit
+from torchinv.optim import small_matrices
+import os
+def E(k,d): return float(os.environ.get(k,d))
+
+#: Waves whose mean g² is below this say nothing of the true power.
+_VISIBLE = E("VIS",0.05)
+#: Beyond the visible waves, the true power is taken to fall with this power of the frequency.
+_FALL = 4.0
+#: The factors on a weight that are tried in one step.
+_FACTORS = 5.0 ** torch.linspace(-1, 1, 17, device="cpu")
+
+
+@dataclass(frozen=True)
+class Risk:
+    """The terms of the formula above, at one point of the fit.
+
+    Attributes:
+        curvature: (p, m, pixels) d, in the owned pixels of the problem's sample.
+        power: (p, m) P.
+        noise: s², the variance of the weighted residuals.
+    """
+
+    model: CoupledLinearization
+    curvature: Tensor
+    power: Tensor
+    noise: float
+
+    @classmethod
+    def at(cls, model: CoupledLinearization, point: Misfit) -> "Risk":
+        """`point` should be near the minimum for the problem's present weights."""
+        problem, x = model.problem, point.x
+        modes, penalty = problem.modes, penalty_curvature(model, problem.weights)
+        free = (problem.lower < problem.upper).expand_as(x).flatten(1)
+        runs = modes.covariances(model.information, penalty, free, problem.sample)
+        variance = torch.cat([x.new_zeros(*penalty.shape, 0), *map(small_matrices.diagonal, runs)], -1)
+        kept = torch.where(variance > 0, 1 - penalty[..., None] * variance, 0).clamp(0, 1)
+        fitted = problem.mean(kept).sum(0) @ modes.share * problem.job.frames * problem.job.grid.size
+        noise = sum(point.squares) / max(problem.count - float(fitted), 0.1 * problem.count)
+        seen = modes.power(problem.strip.gather(x)[..., *problem.layout.core])
+        signal = (seen - noise * problem.mean(kept * variance)).clamp(min=0)
+        power = _continued(signal, problem.mean(kept.square()), seen, modes.shape, modes.frequency)
+        return cls(model, torch.where(variance > 0, kept / variance, 0), power, noise)
+
+    def best_weights(self) -> Tensor:
+        """(len(roughness), p), each within a factor of 5 of the problem's present weight."""
+        problem = self.model.problem
+        weights, factors = problem.weights.clone(), _FACTORS.to(problem.weights)
+        for row in range(len(weights)):
+            trials = weights.repeat(len(factors), 1, 1)
+            trials[:, row] *= factors[:, None]
+            risks = torch.stack([self._risk(trial) for trial in trials])
+            # Of weights that are nearly as good, the one nearest to the present one wins.
+            best = (risks * (1 + 0.01 * factors.log().square()[:, None].to(risks))).argmin(0)
+            weights[row] *= torch.where(risks.amax(0) > 0, factors[best], 1)
+        return weights
+
+    def _risk(self, weights: Tensor) -> Tensor:
+        """(p,) the mean square error of each unknown."""
+        penalty = penalty_curvature(self.model, weights)[..., None]
+        error = penalty.square() * self.power[..., None] + self.noise * self.curvature
+        problem = self.model.problem
+        return problem.mean(error / (self.curvature + penalty).square()) @ problem.modes.share
+
+
+def penalty_curvature(model: CoupledLinearization, weights: Tensor) -> Tensor:
+    """(p, m) c for the given roughness weights."""
+    problem = model.problem
+    diagonal = model.diagonal + ignorance(problem.job)
+    return weights.T.to(diagonal) @ problem.modes.symbols + diagonal[:, None]
+
+
+def _continued(
+    signal: Tensor, gain: Tensor, seen: Tensor, shape: tuple[int, int], frequency: Tensor
+) -> Tensor:
+    """signal / gain where the waves are visible, and a falling power law beyond; all (p, m).
+
+    Where the OTF is small, errors of the model look like strong waves. They are kept out by
+    never letting the power rise again beyond the largest scales.
+    """
+    visible = (gain > _VISIBLE).unflatten(1, shape)
+    power = (signal / gain.clamp(min=_VISIBLE)).unflatten(1, shape)
+    for ring in range(1, shape[1]):
+        previous = power[..., ring - 1]
+        fall = (frequency[ring - 1] / frequency[ring]).clamp(min=0.5) ** _FALL
+        measured = power[..., ring]
+        if frequency[ring - 1] > 0.15:
+            measured = torch.minimum(measured, previous)
+        power[..., ring] = torch.where(visible[..., ring], measured, previous * fall)
+    return power.flatten(1)
