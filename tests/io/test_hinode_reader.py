@@ -21,7 +21,7 @@ def test_known_atmosphere_comes_back_despite_the_header_and_a_missing_slit(tmp_p
     assert_placed(window.grid, (4, 6), (451.8, 170.64))
     # The Sun's radius was 943.5" that day.
     assert observation.mu == pytest.approx(np.sqrt(1 - (450.9**2 + 170**2) / 943.5**2), abs=1e-3)
-    assert window.metadata["inferred"]["missing_columns"] == [3]
+    assert observation.metadata["preparation"]["hinode_sp"]["inferred"]["missing_columns"] == [3]
     assert_recovered(observation, empty=np.s_[:, 3])
 
 

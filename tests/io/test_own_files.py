@@ -66,7 +66,7 @@ def assert_same(found, expected):
 
 def test_an_observation_round_trips_whole(tmp_path):
     other = full_window("alpha", spectral_profile=None, spectral_fwhm=0.03, sigma=None)
-    observation = Observation((full_window(), other), 0.7, {"anything": 1})
+    observation = Observation((full_window(), other), 0.7, {"anything": 1, "q_angle": 20.0})
     observation.save(tmp_path / "new" / "o.h5")
     assert_same(load(tmp_path / "new" / "o.h5"), observation)
     assert file_kind(tmp_path / "new" / "o.h5") == "observation"
@@ -167,6 +167,13 @@ def test_any_spelling_of_one_psf_gives_one_fit(tmp_path):
 def test_a_faulty_file_is_refused_by_name_and_field(tmp_path, arguments, message):
     with pytest.raises(InputError, match=f"o.h5.*{message}"):
         load(by_hand(tmp_path / "o.h5", **arguments))
+
+
+def test_a_file_of_an_input_folder_is_no_output_unless_it_is_ours(tmp_path):
+    (tmp_path / "slit.fits").write_text("data")
+    check_writable(by_hand(tmp_path / "converted.h5"), [tmp_path])
+    with pytest.raises(InputError, match="also an input"):
+        check_writable(tmp_path / "slit.fits", [tmp_path])
 
 
 def test_an_output_that_is_an_input_or_cannot_be_made_is_refused_early(tmp_path):

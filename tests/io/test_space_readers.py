@@ -59,6 +59,14 @@ def test_hmi_without_keywords_or_with_segments_missing(tmp_path, caplog):
         load(tmp_path)
 
 
+@pytest.mark.parametrize(("key", "value"), [("CUNIT2", "arc sec!"), ("CRVAL2", "north")])
+def test_hmi_with_faulty_coordinates(tmp_path, key, value):
+    write_hmi(tmp_path, hmi_spectra(), compressed=False)
+    fits.setval(min(tmp_path.iterdir()), key, value=value)
+    with pytest.raises(InputError, match=key):
+        load(tmp_path)
+
+
 @pytest.mark.parametrize(("continuum", "first_release"), [("blue", False), ("red", True)])
 def test_phi_known_atmosphere_comes_back(tmp_path, continuum, first_release):
     write_phi(tmp_path / "phi.fits", continuum, first_release)

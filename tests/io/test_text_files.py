@@ -111,6 +111,27 @@ def test_named_columns_may_come_in_any_order(tmp_path):
     np.testing.assert_allclose(load(tmp_path / "a.csv").windows[0].stokes[0, 0], PIXEL)
 
 
+@pytest.mark.parametrize(
+    "row",
+    [
+        '"6,302.{k}",0.5,seen by eye',
+        "6 302,{k};0,5",
+        "6.302,{k}\t0,5",
+        "6\xa0302.{k} 0.5",
+        '"6302,{k}","0,5"',
+    ],
+)
+def test_spreadsheets_thousands_and_remarks(tmp_path, row):
+    (tmp_path / "a.csv").write_text("\n".join(row.format(k=k) for k in (3, 4, 5)), "utf-8")
+    assert load(tmp_path / "a.csv").windows[0].wavelength.tolist() == [6302.3, 6302.4, 6302.5]
+
+
+def test_a_spreadsheets_error_is_a_missing_value_and_no_comment(tmp_path):
+    (tmp_path / "a.csv").write_text("6302.3,0.9\n6302.4,#DIV/0!\n6302.5,n/a\n6302.6,0.8\n")
+    found = load(tmp_path / "a.csv").windows[0].stokes.ravel()
+    np.testing.assert_array_equal(found, [0.9, np.nan, np.nan, 0.8])
+
+
 @pytest.mark.parametrize("separator", ["\n", " ", ", "])
 def test_a_list_of_wavelengths(tmp_path, separator):
     (tmp_path / "w.txt").write_text(separator.join(f"{w:.4f}" for w in WAVELENGTH))

@@ -62,7 +62,8 @@ def open_arrays(path: Path) -> Iterator[dict[str, Stored]]:
         elif kind == "text":
             yield {"table": Stored.of(read_table(plain, range(1, 2**20), "numbers").values)}
         else:
-            raise InputError(f"{path}: is {kind}, not an array. Give FITS, NumPy, HDF5 or text.")
+            problem = "is empty" if kind == "empty" else "is in no format for arrays"
+            raise InputError(f"{path}: {problem}. Give FITS, NumPy, HDF5 or plain text.")
 
 
 def given_array(name: str, value: Any) -> tuple[np.ndarray, Stored]:

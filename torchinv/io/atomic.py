@@ -22,7 +22,7 @@ def check_writable(path: str | PathLike[str], inputs: Iterable[str | PathLike[st
         if path.exists() and not path.is_file():
             raise InputError(f"{path}: the output is not a regular file. Choose another name.")
         sources = (Path(source).expanduser() for source in inputs)
-        if path.exists() and any(s.exists() and path.samefile(s) for s in sources):
+        if path.exists() and any(_is_read_from(source, path) for source in sources):
             raise InputError(f"{path}: the output is also an input. Choose another output.")
         folder = next(parent for parent in path.resolve().parents if parent.exists())
         probe = _temporary(folder)
@@ -52,6 +52,13 @@ def atomic_write(path: str | PathLike[str]) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
     with suppress(OSError):  # Not every file system can sync a folder.
         _sync(target.parent)
+
+
+def _is_read_from(source: Path, path: Path) -> bool:
+    """Of the files in an input folder, only our own may be written again."""
+    if source.is_dir():
+        return source.samefile(path.parent) and path.suffix not in (".h5", ".hdf5")
+    return source.exists() and source.samefile(path)
 
 
 def _temporary(folder: Path, suffix: str = "") -> Path:

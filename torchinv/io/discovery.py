@@ -28,6 +28,7 @@ READERS: dict[str, Callable[[list[Path], LoadOptions], list[Draft]]] = {
 }
 
 _FITS = {"hinode": hinode, "solarnet": solarnet, "hmi": hmi, "phi": phi, "visp": visp}
+_TELLING = ("INSTRUME", "TELESCOP", "SLITINDX", "DNAXIS", "NAXIS", *(f"CTYPE{n}" for n in "12345"))
 _CONTAINERS = {"numpy": "cube", "asdf": "visp", "lapalma": "lapalma", "text": "profile"}
 _REMEDIES = {
     "archive": "is an archive. Unpack it, and give the folder.",
@@ -95,7 +96,7 @@ def _format(path: Path) -> str:
     if kind in _REMEDIES:
         raise InputError(f"{path}: {_REMEDIES[kind]}")
     if kind == "fits":
-        header = fitsfile.image_header(path)[0]
+        header = fitsfile.image_header(path, _TELLING)[0]
         return next((name for name, m in _FITS.items() if m.recognises(path, header)), "cube")
     if kind == "hdf5":
         if (held := file_kind(path)) not in (None, "observation"):

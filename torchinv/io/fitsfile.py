@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -31,12 +31,13 @@ def opened(path: Path) -> Iterator[Any]:
                 yield hdus
 
 
-def keywords(hdu: Any) -> Header:
-    """The HDU's keywords that have a readable value."""
+def keywords(hdu: Any, only: Iterable[str] | None = None) -> Header:
+    """The HDU's keywords that have a readable value. Naming them saves parsing the rest."""
     from astropy.io.fits import VerifyError
 
     found: Header = {}
-    for card in hdu.header.cards:
+    header = hdu.header
+    for card in header.cards if only is None else (header.cards[k] for k in only if k in header):
         try:
             value = card.value
         except VerifyError:
@@ -58,12 +59,13 @@ def first_image(hdus: Any) -> Any:
     raise InputError("holds no image. If it is truncated, fetch it again.")
 
 
-def image_header(path: Path) -> tuple[Header, tuple[int, ...]]:
+def image_header(path: Path, only: Collection[str] | None = None) -> tuple[Header, tuple[int, ...]]:
     """The keywords of the first image on top of the primary ones, and that image's shape."""
     with opened(path) as hdus:
         hdu = first_image(hdus)
         check_shape("NAXISn", hdu.shape)
-        return (keywords(hdu) if hdu is hdus[0] else keywords(hdus[0]) | keywords(hdu)), hdu.shape
+        primary = {} if hdu is hdus[0] else keywords(hdus[0], only)
+        return primary | keywords(hdu, only), hdu.shape
 
 
 def read(hdu: Any, index: Any = ()) -> np.ndarray:

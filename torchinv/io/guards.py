@@ -67,6 +67,8 @@ def decoding(path: Path, kind: str) -> Iterator[None]:
             raise
         except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
             raise InputError(f"cannot be read ({error.strerror}). Check the path.") from None
+        except MemoryError:
+            raise InputError("does not fit in memory. Read a part with data.crop.") from None
         except Exception as error:
             cause = " ".join(str(error).split())[:200] or type(error).__name__
             raise InputError(

@@ -97,9 +97,12 @@ def _unused(name: str, taken: list[str]) -> str:
 
 
 def _observation(first: Draft, windows: list[Window]) -> Observation:
+    """Its metadata carry what a result must remember, for results inherit nothing else."""
     metadata = (first.inherited or {}) | ({"world": first.world} if first.world else {})
+    if prepared := {w.name: w.metadata for w in windows if "inferred" in w.metadata}:
+        metadata["preparation"] = prepared
     observation = Observation(tuple(windows), first.mu or 1.0, metadata)
     check_overlap(observation)
-    if observation.finest.q_angle and first.inherited is None:
+    if observation.finest.q_angle or "q_angle" in metadata:
         metadata["q_angle"] = observation.finest.q_angle  # Other codes count azimuth from there.
     return observation

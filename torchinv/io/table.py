@@ -1,8 +1,10 @@
 """Reads a table of numbers from text, however a person or a spreadsheet saved it."""
 
 import re
-from collections.abc import Container
+from collections import Counter
+from collections.abc import Container, Iterable
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,12 @@ _NUMBER = re.compile(
     r"([-+]?(?:\d+(?:\.\d*)?|\.\d+))(?:[edq]([-+]?\d+)|([-+]\d{3}))?|[-+]?(?:nan|inf)",
     re.IGNORECASE | re.ASCII,
 )
+_MISSING = re.compile(r"#(?:DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)|\b(?:N/A|n/a|NA)\b")
+#: Thousands set apart, by decimal mark. Only a decimal mark after them removes all doubt.
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:[,'\s]\d{3})+\.\d+"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:[.'\s]\d{3})+,\d+"),
+}
 _RUN_TOGETHER = re.compile(r"(?<=\d)(?=-\d*[.,]\d)")  # Fortran columns that a minus sign fills.
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u2013": "-", "\ufeff": " ", "\u200b": "", "\x1a": ""})
 
@@ -44,8 +52,8 @@ def to_number(word: str) -> float | None:
 
 
 def without_comment(line: str) -> str:
-    """`line` up to its comment."""
-    return _COMMENT.sub("", line, count=1)
+    """`line` up to its comment. A spreadsheet's #N/A is none, but a missing value."""
+    return _COMMENT.sub("", _MISSING.sub("nan", line), count=1)
 
 
 def read_table(path: Path, widths: Container[int], layout: str) -> Table:
@@ -82,30 +90,58 @@ def _decimal_marks(lines: list[str]) -> str:
     if not any(re.search(r"""\d["']?[;|\s]+["']?[-+]?\d|"\S*,\S*\"""", line) for line in numeric):
         return ".,"
     # Beside another separator, a comma between digits is a decimal mark, unless points are.
-    commas, points = (len(re.findall(rf"\d{mark}\d", "\n".join(numeric))) for mark in (",", r"\."))
+    last_marks = re.findall(r"\d([.,])\d+(?![\d.,])", "\n".join(numeric))
+    commas, points = last_marks.count(","), last_marks.count(".")
     return "," if commas >= points else "."
 
 
 def _words(line: str, decimal: str) -> list[str]:
-    """The line's cells. An empty one between two others is kept."""
+    """The line's cells, with decimal points. An empty one between two others is kept."""
     marks = ";|" if decimal == "," else ",;|"
-    line = re.sub(r"""(?<=["'])\s*,|,\s*(?=["'])""", ";", line)
-    line = _RUN_TOGETHER.sub(" ", re.sub(r"""["']""", " ", line))
-    words = re.split(rf"\s*[{marks}]\s*|\s+", line.strip().strip(marks + " \t"))
-    if decimal == ",":
-        return [word.translate({ord(","): ".", ord("."): "·"}) for word in words]
+    line = _RUN_TOGETHER.sub(" ", line.strip().strip(marks + " \t"))
+    line = re.sub(r'(?<=")\s*,|,\s*(?=")', ";", line)
+    cells = [""]
+    for token in re.findall(rf'"[^"]*"|\t*[{marks}]\t*|\t[ \t]*|[^"\t{marks}]+', line):
+        if token[0] in marks + "\t":
+            cells.append("")
+        else:
+            cells[-1] += token
+    if len(cells) == 1:
+        cells = re.findall(r'"[^"]*"|[^ ]+', line)
+    words = []
+    for cell in (cell.strip(" \t\xa0\"'") for cell in cells):
+        if _GROUPED[decimal].fullmatch(cell):
+            cell = re.sub(rf"[^-+\d{decimal}]", "", cell)
+        if decimal == ",":
+            cell = cell.translate({ord(","): ".", ord("."): "·"})
+        parts = cell.split()
+        words += parts if len(parts) > 1 and None not in map(to_number, parts) else [cell]
     return words
 
 
+def _without_remarks(words: dict[int, list[str]]) -> dict[int, list[str]]:
+    """Drop the columns that hold text in every row."""
+    rows = [row for row in words.values() if any(to_number(word) is not None for word in row)]
+    width = _commonest(len(row) for row in rows)
+    columns = list(zip(*(row for row in rows if len(row) == width), strict=True))
+    kept = [not all(word[:1].isalpha() and to_number(word) is None for word in c) for c in columns]
+    if len(rows) < 3:
+        return words
+    return {n: list(compress(row, kept)) if len(row) == width else row for n, row in words.items()}
+
+
+def _commonest(lengths: Iterable[int]) -> int:
+    counts = Counter(lengths)
+    return max(counts, key=lambda length: (counts[length], length), default=0)
+
+
 def _parse(lines: dict[int, str], decimal: str) -> Table:
-    words = {n: _words(line, decimal) for n, line in lines.items()}
+    words = _without_remarks({n: _words(line, decimal) for n, line in lines.items()})
     rows = {n: [to_number(word) for word in cells] for n, cells in words.items()}
-    whole = [n for n, row in rows.items() if None not in row]
-    if not whole:
+    width = _commonest(len(row) for row in rows.values() if None not in row)
+    first = next((n for n, row in rows.items() if _is_data(words[n], row, width)), None)
+    if first is None:
         raise InputError("holds no row of numbers. Give one row for each wavelength.")
-    width = int(np.bincount([len(rows[n]) for n in whole])[::-1].argmax())
-    width = max(len(rows[n]) for n in whole) - width
-    first = next(n for n, row in rows.items() if _is_data(words[n], row, width))
     titles = [words[n] for n in rows if n < first]
     data = [n for n in rows if n >= first and words[n] not in titles]
     for n in data:

@@ -112,9 +112,14 @@ def place_by_header(draft: Draft, header: Header, axes: tuple[int, int] = (1, 2)
     if not any(f"CD{suffix}" in header for n in axes for suffix in (f"ELT{n}", f"{n}_{n}")):
         return
     plane = _image_plane(header, axes)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        wcs = WCS(plane)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            wcs = WCS(plane)
+            wcs.wcs.set()
+    except ValueError as error:
+        cause = str(error).strip().splitlines()[-1].rstrip(".")
+        raise InputError(f"its world coordinates are faulty ({cause}). Correct them.") from None
 
     def locate(i: np.ndarray, j: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         world = wcs.wcs_pix2world(j, i, 0)

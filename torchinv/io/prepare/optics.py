@@ -61,6 +61,9 @@ def set_psf(draft: Draft, options: LoadOptions) -> None:
         draft.psf, draft.psf_pixel_scale = image.squeeze() if image.ndim > 2 else image, None
         if "CDELT1" in stored.header and "arcsec" in str(stored.header.get("CUNIT1")).lower():
             draft.psf_pixel_scale = [abs(stored.header.get(f"CDELT{n}", 0)) for n in (2, 1)]
+        if draft.psf_pixel_scale is None and options.psf_pixel_scale is None:
+            message = "the PSF is taken to have the data's pixels; data.psf_pixel_scale sets them"
+            draft.note("psf_pixel_scale", None, message)
         _check_centred(draft)
     if options.psf_pixel_scale is not None and not options.is_word("psf", "pupil"):
         draft.psf_pixel_scale = options.psf_pixel_scale

@@ -126,7 +126,8 @@ def _set_lines(draft: Draft, names: tuple[str, ...], known: dict[str, float]) ->
     assert draft.wavelength is not None
     distance = dict(zip(known, _distances(draft.wavelength, list(known.values())), strict=True))
     draft.lines = names or tuple(name for name in known if distance[name] < _CONTRIBUTES)
-    if not any(distance.get(name, 0) < _IN_RANGE for name in draft.lines):
+    unknown = 0.0 if draft.wavelength.min() > _SHORTEST else np.inf
+    if not any(distance.get(name, unknown) < _IN_RANGE for name in draft.lines):
         raise NoLineError(
             f"no line of {', '.join(names) or 'the catalogue'} lies in `wavelength`, "
             f"{_span(draft.wavelength)}. Check data.lines, data.wavelength_unit and data.vacuum, "

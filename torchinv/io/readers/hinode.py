@@ -17,6 +17,12 @@ from torchinv.io.options import LoadOptions
 #: For each SPBSHFT, the factors on I, Q, U and V that undo the halving on board.
 _BIT_SHIFTS = {0: (1, 1, 1, 1), 1: (2, 1, 1, 1), 2: (2, 1, 1, 2), 3: (2, 2, 2, 2)}
 _MAX_SLIT_INDEX = 4096
+# A raster has thousands of headers, so only these keywords are parsed.
+_OF_RASTER = ("NSLITPOS", "SPMAPCTR", "SCN_STEP", "SCN_SUM", "SPCCDIX0", "SPNINT")
+_OF_SLIT = (
+    *("TELESCOP", "INSTRUME", "DATE_OBS", "DATE-OBS", "SLITINDX", "BITPIX", "SPBSHFT"),
+    *("CRPIX1", "CRVAL1", "CDELT1", "XCEN", "YCEN", "XSCALE", "YSCALE", "CROTA2"),
+)
 
 
 @dataclass(frozen=True)
@@ -70,7 +76,7 @@ def read(files: list[Path], options: LoadOptions) -> list[Draft]:
 
 
 def _describe(path: Path) -> _Slit:
-    header, shape = fitsfile.image_header(path)
+    header, shape = fitsfile.image_header(path, _OF_RASTER + _OF_SLIT)
     with blame(path):
         if len(shape) != 3 or shape[0] != 4:
             raise InputError(
@@ -86,8 +92,7 @@ def _describe(path: Path) -> _Slit:
 def _check_alike(slits: list[_Slit]) -> None:
     first = slits[0]
     for slit in slits:
-        keys = ("NSLITPOS", "SPMAPCTR", "SCN_STEP", "SCN_SUM", "SPCCDIX0", "SPNINT")
-        different = [key for key in keys if slit.header.get(key) != first.header.get(key)]
+        different = [key for key in _OF_RASTER if slit.header.get(key) != first.header.get(key)]
         if different or slit.shape != first.shape:
             raise InputError(
                 f"{slit.path}: differs from {first.path.name} in {', '.join(different) or 'shape'}"
