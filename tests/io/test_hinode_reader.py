@@ -114,3 +114,10 @@ def test_preset_psf_matches_the_published_one(shared_data, scale):
     fine = telescope_psf(pupil["aperture"], 6302, scale / 5, 5 * n, **shape)
     binned = fine.reshape(n, 5, n, 5).sum((1, 3))
     assert np.abs(binned - published / published.sum()).sum() < 0.08
+
+
+def test_two_series_share_one_clock(tmp_path):
+    write_hinode(tmp_path, maps=3)
+    each = [{"scan": [0, 2]}, {"scan": [1, 3]}]
+    early, late = load([tmp_path, tmp_path], each=each, align=False, psf="none").windows
+    assert np.array_equal(late.time, early.time + 60)

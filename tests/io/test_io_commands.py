@@ -58,3 +58,12 @@ def test_export(tmp_path):
     assert main(["export", f"input={ODD}.h5", "output=maps/"]) == 0
     assert fits.getval("maps/maps.fits", "CRVAL1", "VELOCITY") == pytest.approx(450.15)
     assert main(["export", f"input={ODD}.h5", "output=m.npz", "format=pmilos"]) == 2
+
+
+def test_lists_and_dictionaries_on_the_command_line():
+    np.save("a.npy", sst_spectra(6302.2 + 0.03 * np.arange(21)))
+    words = ["data.wavelength={start:6302.2,step:0.03}", "data.axes=yxsw", "data.align=false"]
+    words += ["data.each=[{pixel_scale:0.5},{instrument:none,pixel_scale:0.6}]", "instrument=crisp"]
+    assert main(["convert", "input=[a.npy,a.npy]", "output=o.h5", *words]) == 0
+    found = [(window.pixel_scale[0], window.q_angle) for window in load("o.h5").windows]
+    assert found == [(0.5, 90), (0.6, 0)]

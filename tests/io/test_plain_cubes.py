@@ -192,3 +192,11 @@ def test_noise_is_measured_in_the_continuum():
 def test_what_is_ambiguous_or_wrong_names_its_remedy(stokes, wavelength, options, message):
     with pytest.raises(InputError, match=message):
         from_arrays(stokes, wavelength, **options)
+
+
+def test_a_series_takes_its_times_from_the_file_or_the_cadence(tmp_path):
+    series = np.stack([STOKES] * 3)
+    np.savez(tmp_path / "a.npz", stokes=series, wavelength=WAVELENGTH, time=[0, 7, 20])
+    assert load(tmp_path, scan=[1, 3]).windows[0].time.tolist() == [7, 20]
+    window = from_arrays(series, WAVELENGTH, scan="all", cadence=30).windows[0]
+    assert window.time.tolist() == [0, 30, 60]

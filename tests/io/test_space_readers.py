@@ -113,3 +113,13 @@ def test_phi_real_headers(shared_data, tmp_path, year, continuum):
     assert observation.metadata["world"]["longitude"] == header["HGLN_OBS"]
     assert window.psf is None and window.metadata["continuum_point"] == continuum
     assert abs(np.sort(window.wavelength)[3 if year == 2024 else 2] - FE6173) < 0.003
+
+
+def test_hmi_removes_the_orbits_westward_motion_where_the_crop_is(tmp_path):
+    write_hmi(tmp_path, hmi_spectra(), compressed=False)
+    for key, value in {"OBS_VW": 30000.0, "CDELT1": 100.0, "CRPIX1": 4.0}.items():
+        fits.setval(min(tmp_path.iterdir()), key, value=value)
+    window = load(tmp_path, crop=[0, 1, 0, 1], psf="none").windows[0]
+    # Toward a point 300" west of the centre, SDO approaches: what it saw was truly redder.
+    speed = ((window.wavelength.mean() + window.wavelength_shift.item()) / FE6173 - 1) * LIGHT_SPEED
+    assert speed == pytest.approx(30 * np.radians(300 / 3600), abs=1e-3)

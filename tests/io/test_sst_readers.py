@@ -106,3 +106,13 @@ def test_real_crisp_wavelengths_and_cavity_map(shared_data, tmp_path):
     window = load(tmp_path, wavelength=wave, lines="fe6301,fe6302", **options).windows[0]
     np.testing.assert_allclose(window.wavelength, FE6302 + offsets.astype(float))
     assert np.array_equal(window.wavelength_shift, cavity[5:9, 300:303])
+
+
+def test_calibration_counts_the_cavity_map_once_in_the_whole_and_in_a_crop(tmp_path):
+    cavity = cavity_ramp() + 0.02
+    wrong = SST_WAVELENGTH + 0.05
+    write_solarnet(tmp_path / "a.fits", [sst_spectra(cavity=cavity)], wrong, [(cavity, 0, 10)])
+    for crop in (None, [0, 2, 0, 3]):
+        window = load(tmp_path, calibrate_wavelength="shift", crop=crop).windows[0]
+        found = window.wavelength + window.wavelength_shift[0, 0]
+        np.testing.assert_allclose(found, SST_WAVELENGTH + cavity[0, 0], atol=3e-3, rtol=0)

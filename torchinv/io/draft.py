@@ -60,6 +60,7 @@ class Draft:
         world: date and observer; with them the common frame is helioprojective.
         wavelength: in `wavelength_unit`, and perhaps offsets.
         wavelength_shift: (nt or 1, ny, nx) in Å.
+        mean_shift: its mean over the whole of the first frame, which `sample` has in it.
         observer_velocity: (nt, 3) km/s away from the Sun, westward and northward.
         defaults: options that this file calls for; they outrank the preset's.
         inherited: the metadata of our own observation file; None for any other format.
@@ -83,6 +84,7 @@ class Draft:
     wavelength: np.ndarray | None = None
     wavelength_unit: str | None = None
     wavelength_shift: np.ndarray | None = None
+    mean_shift: float = 0.0
     observer_velocity: np.ndarray | None = None
     lines: tuple[str, ...] = ()
     q_angle: float = 0.0
@@ -105,6 +107,12 @@ class Draft:
         """Log something that was inferred, and store it in the metadata."""
         self.metadata.setdefault("inferred", {})[key] = value
         log.log(level, "%s: %s", self.name, message)
+
+    def set_shift(self, shift: np.ndarray) -> None:
+        """Take the chosen part of a map (nt or 1, ny, nx) of the whole field, in Å."""
+        shift = np.nan_to_num(shift[self.frames] if len(shift) > 1 else shift)
+        self.wavelength_shift = shift[:, self.rows, self.columns].copy()
+        self.mean_shift = float(shift[0].mean())
 
     def keep_samples(self, kept: np.ndarray) -> None:
         """Drop all wavelengths but those at the indices `kept`."""

@@ -39,6 +39,7 @@ class LoadOptions:
         crop: [y0, y1, x0, x1] in pixels, ends excluded.
         wavelength_range: [from, to] in Å to keep.
         scan: the index of one scan or repeated map, [first, end] for several, or "all".
+        cadence: seconds between scans that have no times of their own.
         mu: cosine of the heliocentric angle.
         pixel_scale: arcsec, one number or [dy, dx].
         offset: [y, x] of the centre of the whole field, in arcsec.
@@ -85,6 +86,7 @@ class LoadOptions:
     crop: Any = None
     wavelength_range: Any = None
     scan: Any = None
+    cadence: float | None = None
     mu: float | None = None
     pixel_scale: Any = None
     offset: Any = None
@@ -117,7 +119,7 @@ class LoadOptions:
             value = getattr(self, entry.name)
             if value is not None and entry.type in (float | None, int | None):
                 self.numbers(entry.name, (1,), "one number")
-        for name in ("aperture", "resolving_power", "pixel_scale", "psf_pixel_scale"):
+        for name in ("aperture", "cadence", "resolving_power", "pixel_scale", "psf_pixel_scale"):
             if getattr(self, name) is not None and self.numbers(name, (1, 2)).min() <= 0:
                 raise InputError(f"data.{name} is {getattr(self, name)}. Give a positive value.")
 

@@ -13,6 +13,7 @@ from torchinv.io.options import LoadOptions
 from torchinv.io.prepare.intensity import rescale
 from torchinv.io.prepare.spectrum import continuum_samples, mean_of_finite, measure_line
 from torchinv.io.units import LIGHT_SPEED
+from torchinv.io.world import parse_date
 
 if TYPE_CHECKING:
     from torchinv.io.prepare.correlation import Image
@@ -35,6 +36,7 @@ def join(first: Draft, drafts: list[Draft], options: LoadOptions) -> None:
     both_ours = first.inherited is not None and lead.inherited is not None
     # Our own files without world coordinates share a frame already.
     is_placed = options.offset is not None or (both_ours and first.world is lead.world is None)
+    _match_clocks(first, drafts)
     if on_sun and options.offset is None:
         _match_observers(first, drafts)
     if options.align or (options.align is None and not is_placed):
@@ -62,6 +64,16 @@ def _reaches(grid: Grid, other: Grid) -> bool:
     """Whether no edge of `grid` has all of `other` beyond it."""
     indices = zip(grid.index(*other.corners()), grid.shape, strict=True)
     return all(index.max() > -0.5 and index.min() < length - 0.5 for index, length in indices)
+
+
+def _match_clocks(first: Draft, drafts: list[Draft]) -> None:
+    """Count all times from the first input's origin."""
+    origin = parse_date(first.metadata.get("time_origin"))
+    for draft in drafts:
+        own = parse_date(draft.metadata.get("time_origin"))
+        if origin and own and draft.time is not None:
+            draft.time = draft.time + (own - origin).total_seconds()
+            draft.metadata["time_origin"] = origin.isoformat()
 
 
 def _match_observers(first: Draft, drafts: list[Draft]) -> None:

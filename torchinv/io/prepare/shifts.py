@@ -20,7 +20,7 @@ _NEGLIGIBLE = 0.01  # km/s
 def set_given_shift(draft: Draft, options: LoadOptions) -> None:
     """The user's map of the whole field, which is added to the wavelengths."""
     if options.is_word("wavelength_shift", "none"):
-        draft.wavelength_shift = None
+        draft.wavelength_shift, draft.mean_shift = None, 0.0
     if options.wavelength_shift is None or options.is_word("wavelength_shift", "none"):
         return
     values, stored = given_array("wavelength_shift", options.wavelength_shift)
@@ -39,9 +39,9 @@ def set_given_shift(draft: Draft, options: LoadOptions) -> None:
         values = values * draft.wavelength.mean() / LIGHT_SPEED
     else:
         values = values * in_angstroms("data.wavelength_shift_unit", unit)
-    values = values.reshape(-1, *draft.field_shape)
-    values = values[draft.frames] if len(values) > 1 else values
-    draft.wavelength_shift = np.nan_to_num(values[:, draft.rows, draft.columns])
+    if values.ndim == 3 and 1 < len(values) < draft.frames.stop:
+        raise InputError(f"data.wavelength_shift has {len(values)} maps. Give one for each scan.")
+    draft.set_shift(values.reshape(-1, *draft.field_shape))
 
 
 def remove_observer_velocity(draft: Draft, options: LoadOptions) -> None:
@@ -51,18 +51,22 @@ def remove_observer_velocity(draft: Draft, options: LoadOptions) -> None:
         velocity = np.array([[options.observer_velocity, 0, 0]])
     if velocity is None or not velocity.any() or draft.wavelength is None or draft.grid is None:
         return
-    grid = draft.grid.region(draft.rows, draft.columns)
-    y, x = (angle * ARCSEC * (draft.world is not None) for angle in grid.centres())
     away, west, north = velocity.T[..., None, None]
-    along_sight = away * np.cos(np.hypot(y, x)) - west * np.sin(x) - north * np.sin(y)
-    mean = float(along_sight.mean())
-    draft.wavelength = draft.wavelength / (1 + mean / LIGHT_SPEED)
-    draft.note("observer_velocity", mean, f"removed the observer's velocity, {mean:+.3f} km/s")
-    if np.ptp(along_sight) > _NEGLIGIBLE:
-        shift = (mean - along_sight) * draft.wavelength.mean() / LIGHT_SPEED
-        draft.wavelength_shift = shift + (
-            0 if draft.wavelength_shift is None else draft.wavelength_shift
-        )
+    radians = ARCSEC if draft.world else 0.0
+
+    def along_sight(y: np.ndarray | float, x: np.ndarray | float) -> np.ndarray:
+        y, x = y * radians, x * radians
+        return away * np.cos(np.hypot(y, x)) - west * np.sin(x) - north * np.sin(y)
+
+    central = float(along_sight(*draft.grid.offset).flat[0])
+    draft.wavelength = draft.wavelength / (1 + central / LIGHT_SPEED)
+    message = f"removed the observer's velocity, {central:+.3f} km/s"
+    draft.note("observer_velocity", central, message)
+    rest = central - along_sight(*draft.grid.region(draft.rows, draft.columns).centres())
+    if np.abs(rest).max() > _NEGLIGIBLE:
+        shift = rest * draft.wavelength.mean() / LIGHT_SPEED
+        known = draft.wavelength_shift
+        draft.wavelength_shift = shift if known is None else shift + known
 
 
 def calibrate(draft: Draft, options: LoadOptions) -> None:
@@ -85,9 +89,8 @@ def calibrate(draft: Draft, options: LoadOptions) -> None:
         _check_pattern(scale, widths * depths, [line.log_gf for line, _ in found])
     shift = float(rest.mean() - centres.mean())
     draft.wavelength = rest.mean() + scale * (draft.wavelength - centres.mean())
-    if draft.wavelength_shift is not None and draft.stokes.shape[1:3] == draft.field_shape:
-        # The lines were measured on the nominal scale, with the map's mean still in them.
-        draft.wavelength_shift = draft.wavelength_shift - draft.wavelength_shift[0].mean()
+    # The lines were measured on the nominal scale, so the map's mean is in them already.
+    draft.wavelength -= draft.mean_shift
     message = f"calibrated the wavelengths on the lines: {shift:+.4f} Å, dispersion × {scale:.4f}"
     draft.note("wavelength_calibration", {"shift": shift, "scale": scale}, message)
 

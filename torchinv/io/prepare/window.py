@@ -43,6 +43,10 @@ def prepare(draft: Draft, options: LoadOptions) -> None:
     optics.set_spectral_response(draft, options)
     optics.set_psf(draft, options)
     _set_mu(draft, options)
+    if draft.series and draft.time is None:
+        cadence = options.cadence or 1.0
+        draft.time = cadence * np.arange(draft.frames.start, draft.frames.stop, dtype=np.float64)
+        draft.note("cadence", cadence, f"the scans count as {cadence:g} s apart (data.cadence)")
 
 
 def to_window(draft: Draft) -> Window:
@@ -58,9 +62,6 @@ def to_window(draft: Draft) -> Window:
         sigma = sigma[0] if sigma is not None and sigma.ndim == 5 and len(sigma) == 1 else sigma
         metadata = metadata if time is None else metadata | {"time": time[0].tolist()}
         stokes, time = stokes[0], None
-    elif time is None:
-        time = np.arange(draft.frames.start, draft.frames.stop, dtype=np.float64)
-        draft.note("time", "index", "the scans have no times, and count as 1 s apart")
     return Window(
         draft.name,
         stokes,

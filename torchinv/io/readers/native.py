@@ -43,6 +43,8 @@ def _read_window(window: StoredWindow, stored: StoredObservation, options: LoadO
         draft.time = draft.time[None]
     if draft.wavelength_shift is not None and draft.wavelength_shift.ndim == 2:
         draft.wavelength_shift = draft.wavelength_shift[None]
+    if draft.wavelength_shift is not None and draft.wavelength_shift.size:
+        draft.mean_shift = float(np.atleast_1d(draft.wavelength_shift)[0].mean())
     draft.wavelength_unit = window.wavelength_unit
     draft.grid, draft.mu, draft.world = window.grid, stored.mu, world.stored_world(stored.metadata)
     draft.metadata = fields["metadata"] | draft.metadata

@@ -17,6 +17,7 @@ from torchinv.io.wavelengths import Wavelengths, given_wavelength
 
 _WAVELENGTH = re.compile(r"(.*/)?(wave?s?|wavelengths?|wvl|wl|lambda|ll)", re.IGNORECASE)
 _SPECTRA = re.compile(r"(.*/)?(stokes|data|primary)", re.IGNORECASE)
+_TIME = re.compile(r"(.*/)?times?", re.IGNORECASE)
 _SERIES = re.compile(r"(.*)_t\d{3,}\.fits(\.gz)?")
 
 
@@ -33,7 +34,11 @@ def read(files: list[Path], options: LoadOptions) -> list[Draft]:
         array = _choose(arrays, options)
         stored = _stored_wavelength(arrays, array)
         if len(files) == 1:
-            return [read_array(array, options, name, stored)]
+            draft = read_array(array, options, name, stored)
+            times = [a for key, a in arrays.items() if _TIME.fullmatch(key) and len(a.shape) == 1]
+            if draft.series and times:
+                draft.time = np.array(times[0].read(draft.frames), np.float64)
+            return [draft]
         axes = _axes(array, options, stored)
     draft = read_part(_series(files, array.shape, axes, options), options, name)
     _describe(draft, array, axes, stored)

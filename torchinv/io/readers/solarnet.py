@@ -106,10 +106,9 @@ def _split_by_cavity_map(draft: Draft, hdus: Any, unit: float) -> list[Draft]:
         serves = left & (np.abs(plane - 1) < 0.5 if "SCALE.3" in record else True)
         if hdu.shape[-2:] != draft.field_shape:
             raise InputError(f"WCSDVARR has shape {hdu.shape}, unlike the cube. Write it again.")
-        cavity = fitsfile.read(hdu, (..., draft.rows, draft.columns))
-        cavity = cavity.reshape(-1, *cavity.shape[-2:])
-        cavity = cavity[draft.frames] if len(cavity) > 1 else cavity
-        drafts += _subset(draft, serves, np.nan_to_num(cavity) * unit)
+        # Scans after the chosen ones need not be read.
+        cavity = fitsfile.read(hdu, slice(draft.frames.stop) if len(hdu.shape) == 5 else ())
+        drafts += _subset(draft, serves, cavity.reshape(-1, *draft.field_shape) * unit)
         left &= ~serves
     drafts += _subset(draft, left, None)
     for part in drafts if len(drafts) > 1 else ():
@@ -122,7 +121,9 @@ def _subset(draft: Draft, chosen: np.ndarray, shift: np.ndarray | None) -> list[
     if not chosen.any():
         return []
     part = copy.copy(draft)
-    part.metadata, part.wavelength_shift = copy.deepcopy(draft.metadata), shift
+    part.metadata = copy.deepcopy(draft.metadata)
+    if shift is not None:
+        part.set_shift(shift)
     if not chosen.all():
         part.keep_samples(np.flatnonzero(chosen))
     return [part]
