@@ -28,7 +28,7 @@ class Line:
     wavelength: float
     j: tuple[float, float]
     g: tuple[float, float]
-    log_gf: float = 0.0
+    log_gf: float
 
     def __post_init__(self) -> None:
         if len(self.j) != 2 or len(self.g) != 2:
