@@ -93,7 +93,7 @@ class SolverSettings:
     max_steps: int = 60
     tolerance: float = 1e-3
     cg_iterations: int = 60
-    compression: float = 0.02
+    compression: float = 0.005
     restarts: int = 4
 
     def __post_init__(self) -> None:

@@ -11,7 +11,7 @@ from torchinv.inversion.term import WindowTerm
 
 
 def spectral_basis(
-    term: WindowTerm, x: Tensor, sample: Tensor, prior: Tensor, loss: float
+    term: WindowTerm, x: Tensor, votes: Tensor, prior: Tensor, loss: float
 ) -> list[Tensor]:
     """For each Stokes parameter, rows (k, nw): orthonormal shapes times the spectral weights.
 
@@ -20,18 +20,20 @@ def spectral_basis(
 
     Args:
         x: (p, n) unknowns.
-        sample: the pixels to learn from.
+        votes: (n,) how much each pixel counts: not at all for 0, otherwise at least once.
         prior: (p,) a curvature below which information is of no use.
         loss: the share of the whitened Jacobian's square that may be left out.
     """
     model, root = term.model, term.spectrum.sqrt()
     size = len(x)
     moments = x.new_zeros(*root.shape, root.shape[1], dtype=torch.float64)
+    sample = votes.nonzero()[:, 0]
     inputs = [values[sample] for values in term.inputs]
-    for _, block in model.chunks(x[:, sample], inputs, jacobian=True):
+    for run, block in model.chunks(x[:, sample], inputs, jacobian=True):
         jacobian = (model.observe(block)[:, 1:] * root).flatten(2).double()
         factor = torch.linalg.cholesky_ex(jacobian @ jacobian.mT + prior.diag())[0]
         white = torch.linalg.solve_triangular(factor, jacobian, upper=False).nan_to_num_(0, 0, 0)
+        white *= votes[sample[run], None, None].clamp(min=1).sqrt()
         white = white.reshape(-1, *root.shape).transpose(0, 1)
         moments += white.mT @ white
     power, shapes = torch.linalg.eigh(term.strip.sum(moments))

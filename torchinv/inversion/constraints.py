@@ -9,9 +9,9 @@ from torchinv.inversion.job import Job
 from torchinv.inversion.parameters import FIELD, Coordinates
 from torchinv.inversion.regrid import covered, interpolate, retime
 
-#: G. Without Q and U the transverse field is solved for as one positive number, and its
-#: derivative vanishes at zero.
-_LEAST_TRANSVERSE = 5.0
+#: G. A field component whose sign is not observed is kept positive, and away from zero, where
+#: its derivative vanishes.
+_LEAST_FIELD = 5.0
 
 
 def bounds(job: Job, grid: Grid) -> tuple[Tensor, Tensor]:
@@ -21,7 +21,8 @@ def bounds(job: Job, grid: Grid) -> tuple[Tensor, Tensor]:
     if job.custom is None and not job.sees_azimuth:
         lower[2] = upper[2] = 0
         if coordinates.cartesian:
-            lower[1] = _LEAST_TRANSVERSE / coordinates.unknowns[1].scale
+            lower[1] = least = _LEAST_FIELD / coordinates.unknowns[1].scale
+            lower[0] = lower[0] if job.sees("V") else least
     for name, value in job.settings.model.fixed.items():
         k = coordinates.names.index(name)
         x = coordinates.unknowns[k].encode(_fixed_map(job, name, value, grid))

@@ -16,7 +16,7 @@ from torchinv.inversion import outcome
 from torchinv.inversion.job import Job
 from torchinv.inversion.layout import lay_out
 from torchinv.inversion.problem import CoupledLinearization, CoupledProblem, Misfit
-from torchinv.inversion.schedule import E, Schedule
+from torchinv.inversion.schedule import Schedule
 from torchinv.inversion.start import starting_point
 from torchinv.inversion.strip import Strip
 from torchinv.inversion.term import WindowTerm
@@ -25,7 +25,9 @@ from torchinv.optim import ConjugateGradient, LevenbergMarquardt, State, Status
 from torchinv.physics.kernel import warm_up
 
 #: About how many Jacobians of each pixel a run takes.
-_TYPICAL_STEPS = 20
+_TYPICAL_STEPS = 15
+#: Steps after which the choice of weights need not have settled.
+_PATIENCE = 8
 
 
 @dataclass(frozen=True)
@@ -67,8 +69,9 @@ class CoupledFit:
         with self._timed("compile"):
             self.compiled = warm_up([t.model.kernel for t in problem.terms], work, settings.compile)
         self.solver = LevenbergMarquardt(
-            ConjugateGradient(settings.solver.cg_iterations, tolerance=E("CGTOL", 0.1)),
-            min_damping=E("MINDAMP", 1.0),
+            ConjugateGradient(settings.solver.cg_iterations, tolerance=0.05),
+            initial_damping=0.05,
+            min_damping=0.01,
         )
         self.point: Misfit | None = None
         self.model: CoupledLinearization | None = None
@@ -113,25 +116,27 @@ class CoupledFit:
         with self._timed("weights"):
             problem.weights, settled = self.schedule.weights(cursor.stage, model, point)
             model.reweigh()
-        damping = cursor.damping or max(1.0, E("DAMP0",0.01) * float(model.curvature().mean()))
+        damping = cursor.damping or self.solver.initial_damping
         solver = replace(
             self.solver,
             max_steps=self.job.settings.solver.max_steps,
-            tolerance=self.schedule.tolerance(cursor.stage),
+            tolerance=self.schedule.stages[cursor.stage].tolerance,
         )
         with self._timed("solve"):
             state = State(problem.reweigh(point), damping, cursor.stage_steps)
             state = solver.step(problem, state, model)
         assert isinstance(state.point, Misfit)
         self.point, status = state.point, state.status
-        if not settled and status is not Status.RUNNING:
+        # Weights that keep wavering are frozen where they are.
+        wavering = self.schedule.stages[cursor.stage].rule == "choose" and state.steps >= _PATIENCE
+        if not (settled or wavering) and status is not Status.RUNNING:
             status = Status.RUNNING if state.steps < solver.max_steps else Status.STEP_LIMIT
         totals = cursor.steps + 1, cursor.cg_iterations + state.cg_iterations
         cursor = Cursor(
             self.point.x, problem.weights, state.damping, cursor.stage, state.steps, *totals, status
         )
         self._report(cursor, self.point, state.cg_iterations)
-        if status is not Status.RUNNING and cursor.stage + 1 < len(self.schedule.names):
+        if status is not Status.RUNNING and cursor.stage + 1 < len(self.schedule.stages):
             return replace(cursor, stage=cursor.stage + 1, stage_steps=0, status=Status.RUNNING)
         return cursor
 
@@ -211,7 +216,7 @@ class CoupledFit:
         scalars |= {f"seconds/{part}": seconds for part, seconds in self.seconds.items()}
         scalars["seconds/total"] = time.perf_counter() - self.began
         progress = Progress(
-            self.schedule.names[cursor.stage],
+            self.schedule.stages[cursor.stage].name,
             cursor.steps,
             sum(point.squares) / count,
             scalars,

@@ -71,7 +71,7 @@ def _from_line(job: Job, window: Window, line: Line, default: Tensor) -> Tensor:
 
     found = default.clone()
     if zeeman := LARMOR * line.wavelength**2 * line.effective_lande:
-        along = -moment("V", 1) / zeeman
+        along = -moment("V", 1) / zeeman if "V" in planes else torch.full_like(area, 300)
         q, u = 2 * moment("Q", 2) / zeeman**2, 2 * moment("U", 2) / zeeman**2
         across = torch.hypot(q, u).sqrt().clamp(100, 3000) if job.sees_azimuth else along * 0 + 500
         found[0], found[1] = torch.hypot(along, across), torch.atan2(across, along).rad2deg()

@@ -61,9 +61,13 @@ class Job:
     @property
     def sees_azimuth(self) -> bool:
         """Whether any window has a weighted Q or U."""
+        return self.sees("QU")
+
+    def sees(self, components: str) -> bool:
+        """Whether any of these Stokes parameters is observed and carries weight."""
         weights = self.settings.noise.weights
         names = "".join(window.components for window in self.observation.windows)
-        return any(name in names and weights.get(name, 1) > 0 for name in "QU")
+        return any(name in names and weights.get(name, 1) > 0 for name in components)
 
     def tensor(self, values: object) -> Tensor:
         """A copy of `values` on the working device, in the working dtype."""

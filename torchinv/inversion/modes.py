@@ -14,6 +14,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d, pad
 
 from torchinv.inversion.job import Job
 from torchinv.inversion.penalties import Roughness
@@ -67,8 +68,8 @@ class Modes:
 
     def covariances(
         self, information: Tensor, penalty: Tensor, free: Tensor, index: Tensor
-    ) -> Iterator[Tensor]:
-        """A(k)⁻¹ as (p, p, m, some pixels), for one run of the pixels `index` after another.
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """One run of the pixels `index` after another, with their A(k)⁻¹ as (p, p, m, len(run)).
 
         Args:
             information: (g, p, p, n).
@@ -79,22 +80,39 @@ class Modes:
             local = information[..., run] * self.density[:, None, None, run]
             matrix = (self.transfer.T @ local.permute(1, 2, 0, 3)).contiguous()
             small_matrices.diagonal(matrix).add_(penalty[..., None])
-            yield small_matrices.invert_free_(matrix, free[:, None, run])
+            yield run, small_matrices.invert_free_(matrix, free[:, None, run])
 
     def power(self, x: Tensor) -> Tensor:
         """(p, m) mean square amplitudes of x (p, nt, ny, nx); white noise gives its variance."""
         rows, columns = (self.job.tensor(_taper(n)) for n in self.job.grid.shape)
         taper = rows[:, None] * columns
         result = []
-        for maps, unknown in zip(x, self.job.coordinates.unknowns, strict=True):
-            parts = maps[None]
-            if unknown.period:
-                radius = unknown.period / unknown.scale / (2 * np.pi)
-                parts = radius * torch.cat([(parts / radius).cos(), (parts / radius).sin()])
+        for parts in self._unwrapped(x):
             parts = (parts - parts.mean((1, 2, 3), keepdim=True)) * taper
             spectrum = torch.fft.rfft2(self._cosine_transform(parts)).abs().square().sum(0)
             result.append(self._sums(spectrum[None])[0])
         return torch.stack(result) / self._counts / taper.square().sum()
+
+    def texture(self, x: Tensor) -> Tensor:
+        """(p, nt, ny, nx) where the fine detail of x lies: its smoothed squared Laplacian, mean 1."""
+        result = []
+        for parts in self._unwrapped(x):
+            wide = pad(parts, (1, 1, 1, 1), mode="replicate")
+            laplacian = wide[..., 1:-1].diff(2, -2) + wide[..., 1:-1, :].diff(2, -1)
+            energy = laplacian.square().sum(0)
+            for _ in range(2):
+                energy = avg_pool2d(energy, 3, 1, 1, count_include_pad=False)
+            result.append((energy / energy.mean()).nan_to_num(1))
+        return torch.stack(result)
+
+    def _unwrapped(self, x: Tensor) -> Iterator[Tensor]:
+        """Each unknown as (1, nt, ny, nx), or an angle as the two coordinates of its circle."""
+        for maps, unknown in zip(x, self.job.coordinates.unknowns, strict=True):
+            if unknown.period:
+                radius = unknown.period / unknown.scale / (2 * np.pi)
+                yield radius * torch.stack([(maps / radius).cos(), (maps / radius).sin()])
+            else:
+                yield maps[None]
 
     def _cosine_transform(self, x: Tensor) -> Tensor:
         """Along time, which unlike a Fourier transform does not join the last frame to the first."""
@@ -106,7 +124,9 @@ class Modes:
     def _sums(self, spectra: Tensor) -> Tensor:
         """(k, nt, ny, nx // 2 + 1) -> (k, m), counting the mirror image that `rfft2` leaves out."""
         sums = spectra.new_zeros(len(spectra), self.shape[0] * self.shape[1], dtype=torch.float64)
-        return sums.index_add_(1, self._group, (spectra * self._twice).flatten(1).double()).to(spectra)
+        return sums.index_add_(1, self._group, (spectra * self._twice).flatten(1).double()).to(
+            spectra
+        )
 
 
 def _ranks(frequency: np.ndarray, edges: Sequence[float]) -> np.ndarray:

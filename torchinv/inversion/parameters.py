@@ -58,7 +58,7 @@ def milne_eddington_parameters(wavelength: float, unit: float) -> tuple[Paramete
         Parameter("inclination", 80, 60, 0, 180),
         Parameter("azimuth", 20, 60, period=180),
         Parameter("velocity", 0, 2, -30, 30),
-        Parameter("doppler_width", *(stretch * v for v in (0.03, 0.02, 0.004, 0.3))),
+        Parameter("doppler_width", 0.03 * stretch, 0.02 * stretch, 0.004 * stretch, 0.3 * stretch),
         Parameter("eta0", 12, 1, 0.1, 500, form="log"),
         Parameter("damping", 0.25, 0.2, 0, 5),
         Parameter("s0", 0.25 * unit, 0.3 * unit, 0, 20 * unit),

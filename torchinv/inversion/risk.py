@@ -19,11 +19,9 @@ from torch import Tensor
 from torchinv.inversion.errors import ignorance
 from torchinv.inversion.problem import CoupledLinearization, Misfit
 from torchinv.optim import small_matrices
-import os
-def E(k,d): return float(os.environ.get(k,d))
 
 #: Waves whose mean g² is below this say nothing of the true power.
-_VISIBLE = E("VIS",0.05)
+_VISIBLE = 0.05
 #: Beyond the visible waves, the true power is taken to fall with this power of the frequency.
 _FALL = 4.0
 #: The factors on a weight that are tried in one step.
@@ -36,13 +34,15 @@ class Risk:
 
     Attributes:
         curvature: (p, m, pixels) d, in the owned pixels of the problem's sample.
-        power: (p, m) P.
+        signal: (p, m) g² P, the power of the maps less that of the noise in them.
+        gain: (p, m) the mean of g².
         noise: s², the variance of the weighted residuals.
     """
 
     model: CoupledLinearization
     curvature: Tensor
-    power: Tensor
+    signal: Tensor
+    gain: Tensor
     noise: float
 
     @classmethod
@@ -52,32 +52,35 @@ class Risk:
         modes, penalty = problem.modes, penalty_curvature(model, problem.weights)
         free = (problem.lower < problem.upper).expand_as(x).flatten(1)
         runs = modes.covariances(model.information, penalty, free, problem.sample)
-        variance = torch.cat([x.new_zeros(*penalty.shape, 0), *map(small_matrices.diagonal, runs)], -1)
+        variance = torch.cat([small_matrices.diagonal(inverse) for _, inverse in runs], -1)
         kept = torch.where(variance > 0, 1 - penalty[..., None] * variance, 0).clamp(0, 1)
-        fitted = problem.mean(kept).sum(0) @ modes.share * problem.job.frames * problem.job.grid.size
+        fitted = (
+            problem.mean(kept).sum(0) @ modes.share * problem.job.frames * problem.job.grid.size
+        )
         noise = sum(point.squares) / max(problem.count - float(fitted), 0.1 * problem.count)
         seen = modes.power(problem.strip.gather(x)[..., *problem.layout.core])
         signal = (seen - noise * problem.mean(kept * variance)).clamp(min=0)
-        power = _continued(signal, problem.mean(kept.square()), seen, modes.shape, modes.frequency)
-        return cls(model, torch.where(variance > 0, kept / variance, 0), power, noise)
+        curvature = torch.where(variance > 0, kept / variance, 0)
+        return cls(model, curvature, signal, problem.mean(kept.square()), noise)
 
-    def best_weights(self) -> Tensor:
-        """(len(roughness), p), each within a factor of 5 of the problem's present weight."""
+    def best_weights(self, relative: Tensor) -> Tensor:
+        """(len(roughness), p), each within a factor of 5 of the present weight over `relative`."""
         problem = self.model.problem
-        weights, factors = problem.weights.clone(), _FACTORS.to(problem.weights)
+        weights, factors = problem.weights / relative.clamp(min=1e-30), _FACTORS.to(relative)
+        power = _continued(self.signal, self.gain, problem.modes.shape, problem.modes.frequency)
         for row in range(len(weights)):
             trials = weights.repeat(len(factors), 1, 1)
             trials[:, row] *= factors[:, None]
-            risks = torch.stack([self._risk(trial) for trial in trials])
+            risks = torch.stack([self._risk(trial, power) for trial in trials])
             # Of weights that are nearly as good, the one nearest to the present one wins.
-            best = (risks * (1 + 0.01 * factors.log().square()[:, None].to(risks))).argmin(0)
+            best = (risks * (1 + 0.02 * factors.log().square()[:, None].to(risks))).argmin(0)
             weights[row] *= torch.where(risks.amax(0) > 0, factors[best], 1)
         return weights
 
-    def _risk(self, weights: Tensor) -> Tensor:
+    def _risk(self, weights: Tensor, power: Tensor) -> Tensor:
         """(p,) the mean square error of each unknown."""
         penalty = penalty_curvature(self.model, weights)[..., None]
-        error = penalty.square() * self.power[..., None] + self.noise * self.curvature
+        error = penalty.square() * power[..., None] + self.noise * self.curvature
         problem = self.model.problem
         return problem.mean(error / (self.curvature + penalty).square()) @ problem.modes.share
 
@@ -89,9 +92,7 @@ def penalty_curvature(model: CoupledLinearization, weights: Tensor) -> Tensor:
     return weights.T.to(diagonal) @ problem.modes.symbols + diagonal[:, None]
 
 
-def _continued(
-    signal: Tensor, gain: Tensor, seen: Tensor, shape: tuple[int, int], frequency: Tensor
-) -> Tensor:
+def _continued(signal: Tensor, gain: Tensor, shape: tuple[int, int], frequency: Tensor) -> Tensor:
     """signal / gain where the waves are visible, and a falling power law beyond; all (p, m).
 
     Where the OTF is small, errors of the model look like strong waves. They are kept out by

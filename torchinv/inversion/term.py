@@ -2,9 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -84,39 +82,6 @@ class WindowTerm:
             planes[some] = self.view.adjoint(weighted[some])
         return planes.view(len(residual), -1, planes[0].numel())
 
-    def linearize(self, x: Tensor, residual: Tensor, basis: list[Tensor]) -> "Linearized":
-        """One pass over the Jacobian, for the exact gradient and its projection on `basis`.
-
-        Args:
-            basis: for each Stokes parameter, (k, nw) rows that include the spectral weights.
-        """
-        model, pulled, flat = self.model, self.pull_back(residual), x.flatten(1)
-        response = model.response
-        if response is None:
-            response = torch.eye(model.size, model.kernel.samples, dtype=x.dtype, device=x.device)
-        rows = [vectors @ response for vectors in basis]
-        ends = np.cumsum([0, *map(len, rows)])
-        gradient, jacobian = torch.empty_like(flat), x.new_empty(len(x), ends[-1], flat.shape[1])
-        information = x.new_empty(len(self.maps), len(x), *flat.shape)
-        for run, block in model.chunks(flat, self.inputs, jacobian=True):
-            back = pulled[..., run].mT
-            back = (back @ response if self.shares is None else back).transpose(0, 1)
-            gradient[:, run] = (back.flatten(1)[:, None] @ block.flatten(2).mT)[:, 0, 1:].T
-            projected = [block[:, :, s] @ vectors.T for s, vectors in enumerate(rows)]
-            joined = torch.cat(projected, -1)[:, 1:]
-            jacobian[..., run] = joined.permute(1, 2, 0)
-            for k, part in enumerate(
-                [joined] if len(self.maps) == 1 else joined.tensor_split(ends[1:-1].tolist(), -1)
-            ):
-                information[k, ..., run] = (part @ part.mT).permute(1, 2, 0)
-        maps = self.maps.expand(len(rows), -1, -1, -1)
-        weight = (
-            torch.cat([maps[s].expand(len(r), -1, -1, -1) for s, r in enumerate(rows)])
-            if len(self.maps) > 1
-            else self.maps.expand(ends[-1], -1, -1, -1)
-        )
-        return Linearized(self, gradient.view_as(x), jacobian, weight, information)
-
     def blocks(self, count: int) -> Iterator[slice]:
         """Runs of planes that fit the cache; the same on every process."""
         pixels = self.job.frames * self.strip.whole.size
@@ -159,44 +124,6 @@ class WindowTerm:
         pairs = zip(self.model.shifted, self.shares.flatten(1), strict=True)
         total = sum(response.T @ (planes.flatten(2) * share) for response, share in pairs)
         return total.unflatten(2, planes.shape[2:])  # type: ignore[union-attr]
-
-
-@dataclass
-class Linearized:
-    """A window's Jacobian at one point, on k spectral basis vectors.
-
-    Attributes:
-        gradient: (p, nt, ny, nx), exact.
-        jacobian: (p, k, n) of the undegraded spectra.
-        weight: (k, mt, my, mx) squared weights of the degraded planes.
-        information: (len(term.maps), p, p, n), each pixel's JᵀJ without the maps.
-    """
-
-    term: WindowTerm
-    gradient: Tensor
-    jacobian: Tensor
-    weight: Tensor
-    information: Tensor
-
-    def add_normal(self, v: Tensor, total: Tensor) -> None:
-        """Add Jᵀ Dᵀ W D J v to `total`."""
-        for some in self.term.blocks(len(self.weight)):
-            self.add_adjoint(self.apply(v, some).mul_(self.weight[some]), some, total)
-
-    def apply(self, v: Tensor, some: slice) -> Tensor:
-        """The planes `some` of D J v."""
-        columns, flat = self.jacobian[:, some], v.flatten(1)
-        planes = columns[0] * flat[0]
-        for column, row in zip(columns[1:], flat[1:], strict=True):
-            planes.addcmul_(column, row)
-        return self.term.view(planes.view(-1, *v.shape[1:]))
-
-    def add_adjoint(self, planes: Tensor, some: slice, total: Tensor) -> None:
-        """Add Jᵀ Dᵀ of the planes `some` to `total`."""
-        flat = total.view(len(total), -1)
-        spread = self.term.view.adjoint(planes).flatten(1)
-        for rows, plane in zip(self.jacobian[:, some].unbind(1), spread, strict=True):
-            flat.addcmul_(rows, plane)
 
 
 def _as_planes(spectra: Tensor) -> Tensor:

@@ -1,4 +1,13 @@
-"""The covariance of each pixel's unknowns after a coupled fit."""
+"""The error of each pixel's unknowns after a coupled fit: noise, plus the detail that was lost.
+
+With A the whole curvature, C that of the penalties and P the true power of the maps, the error's
+covariance is
+
+    s² A⁻¹ (A - C) A⁻¹  +  A⁻¹ C P C A⁻¹.
+
+Both terms are averaged over the waves of `Modes`. The first can be sampled instead, which is
+exact also beside edges and holes.
+"""
 
 import torch
 from torch import Tensor
@@ -9,57 +18,60 @@ from torchinv.inversion.risk import Risk, penalty_curvature
 from torchinv.optim import ConjugateGradient
 from torchinv.optim.levenberg_marquardt import solve_damped
 
-#: Sampling needs the weakly determined modes too, which a Newton step can do without.
-_SAMPLER = ConjugateGradient(max_iterations=200, tolerance=0.02)
+#: P is the maps' power raised by at most 1 / this. With it, one sigma covers about two thirds
+#: of the pixels in simulated scenes.
+_LEAST_GAIN = 0.5
+#: Sampling needs the weakly determined waves too, which a Newton step can do without.
+_SAMPLER = ConjugateGradient(max_iterations=100, tolerance=0.01)
+_SAMPLER_DAMPING = 1e-4
 
 
 def coupled_errors(model: CoupledLinearization, point: Misfit) -> Tensor:
-    """Standard deviations (p, n) of the physical parameters in the owned pixels of the job's grid."""
+    """Standard deviations (p, n) of the physical parameters, in the owned part of the job's grid."""
     problem, x = model.problem, point.x
-    job, index = problem.job, problem.core.flatten().nonzero()[:, 0]
+    job, modes, index = problem.job, problem.modes, problem.core.flatten().nonzero()[:, 0]
     free = (problem.lower < problem.upper).expand_as(x)
-    risk = Risk.at(model, point)
-    if job.settings.uncertainty.method == "sampled":
-        covariance = _sampled(model, free)[..., index]
-    else:
-        covariance = _local(risk, free.flatten(1), index)
+    sampled = job.settings.uncertainty.method == "sampled"
+    risk, penalty = Risk.at(model, point), penalty_curvature(model, problem.weights)
+    lost = (penalty.square() * risk.signal / risk.gain.clamp(min=_LEAST_GAIN))[..., None]
+    # An unknown that neither the data nor its neighbours hold may lie anywhere in its range.
+    unknown = ignorance(job)[:, None, None]
+    smoothing = 0 if sampled else risk.noise * penalty[..., None]
+    texture, parts = _texture(model, x), [x.new_zeros(len(x), len(x), 0)]
+    for run, inverse in modes.covariances(model.information, penalty, free.flatten(1), index):
+        covariance = inverse * (0 if sampled else risk.noise)
+        factors = lost * texture[:, None, run] - smoothing + unknown
+        for row, factor in zip(inverse, factors, strict=True):
+            covariance.addcmul_(row[:, None], row * factor)
+        parts.append(modes.share @ covariance)
+    covariance = torch.cat(parts, -1)
+    if sampled:
+        covariance += risk.noise * _sampled_noise(model, free)[..., index]
     return physical_errors(job, x.flatten(1)[:, index], covariance)
 
 
-def _local(risk: Risk, free: Tensor, index: Tensor) -> Tensor:
-    """(p, p, n) the mean over waves of A⁻¹ (s² (A - C) + C P C) A⁻¹, with C the penalties."""
-    model, modes = risk.model, risk.model.problem.modes
-    penalty = penalty_curvature(model, model.problem.weights)
-    excess = (penalty * (penalty * risk.power - risk.noise))[..., None]
-    parts = []
-    for inverse in modes.covariances(model.information, penalty, free, index):
-        covariance = risk.noise * inverse
-        for row, factor in zip(inverse, excess, strict=True):
-            covariance.addcmul_(row[:, None], row * factor)
-        parts.append(modes.share @ covariance)
-    return torch.cat(parts, -1)
+def _texture(model: CoupledLinearization, x: Tensor) -> Tensor:
+    """(p, n) how much more detail each owned pixel has than the average."""
+    problem, core = model.problem, (..., *model.problem.layout.core)
+    whole = problem.strip.gather(x)
+    texture = torch.ones_like(whole)
+    texture[core] = problem.modes.texture(whole[core])
+    return texture[..., problem.strip.rows, :].flatten(1)
 
 
-def _sampled(model: CoupledLinearization, free: Tensor) -> Tensor:
-    """(p, p, n) from solutions of the linearised problem for random data and a random prior."""
+def _sampled_noise(model: CoupledLinearization, free: Tensor) -> Tensor:
+    """(p, p, n) from solutions of the linearised problem for data that are nothing but noise."""
     problem, x = model.problem, model.x
     settings = problem.job.settings
     generator = torch.Generator("cpu").manual_seed(settings.seed + problem.strip.rows.start)
-
-    def noise(like: Tensor) -> Tensor:
-        return torch.randn(like.shape, generator=generator, device="cpu").to(like)
-
-    floor = float(ignorance(problem.job).min())
     total = x.new_zeros(len(x), *x.flatten(1).shape)
     for _ in range(settings.uncertainty.samples):
-        b = noise(x) * (model.diagonal + floor).sqrt()[:, None, None, None]
+        b = torch.zeros_like(x)
         for window in model.windows:
             for some in window.term.blocks(len(window.weight)):
                 root = window.weight[some].sqrt()
-                window.add_adjoint(root * noise(root), some, b)
-        for part in model.roughness:
-            pairs = zip(part.gains, part.roughness.differences(x), strict=True)
-            part.roughness.add_adjoint([gain.sqrt() * noise(d) for gain, d in pairs], b)
-        draw = solve_damped(problem, model, b, floor, free, _SAMPLER).x.flatten(1)
+                noise = torch.randn(root.shape, generator=generator, device="cpu").to(root)
+                window.add_adjoint(root * noise, some, b)
+        draw = solve_damped(problem, model, b, _SAMPLER_DAMPING, free, _SAMPLER).x.flatten(1)
         total.addcmul_(draw, draw[:, None])
     return total / settings.uncertainty.samples

@@ -2,7 +2,7 @@
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchinv.data import Window
 from torchinv.inversion.job import Job
@@ -27,9 +27,9 @@ class View:
         edge = "wrap" if job.settings.model.edge == "margin" else "paper"
         self.space = self.optics.operator(self.halo.grid, edge, smooth).to(job.like)
         self.time: Retiming | None = None
-        if job.time is not None and window.time is not None:
-            if not np.array_equal(job.time, window.time):
-                self.time = Retiming(job.time, window.time, window.grid.shape).to(job.like)
+        source, target = job.time, window.time
+        if source is not None and target is not None and not np.array_equal(source, target):
+            self.time = Retiming(source, target, window.grid.shape).to(job.like)
 
     def __call__(self, planes: Tensor) -> Tensor:
         seen = self.space(self.halo.extend(planes))
@@ -43,8 +43,8 @@ class View:
     def density(self, weight: Tensor) -> Tensor:
         """A map of weights on the window's pixels, spread over the model's without the PSF."""
         weight = weight if self.time is None else self.time.adjoint(weight)
-        sampler: nn.Module = Optics(self.optics.grid).operator(self.halo.grid).to(weight)
-        return self.halo.fold(sampler.adjoint(weight)).clamp(min=0)  # type: ignore[operator]
+        sampler = Optics(self.optics.grid).operator(self.halo.grid).to(weight)
+        return self.halo.fold(sampler.adjoint(weight)).clamp(min=0)
 
     def transfer(self, shape: tuple[int, int]) -> Tensor:
         """The kernel's spectrum on the frequencies of `rfft2` for images of `shape`."""
