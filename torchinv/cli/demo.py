@@ -24,14 +24,14 @@ class Config(SceneConfig):
         output: a folder; by default a new one under outputs/.
         size: pixels of the finer window, one number or [ny,nx].
         device: auto, cpu, cuda or cuda:N.
-        compile: auto, always or never.
+        compile: auto, always or never. So small a job is over before a compiler would be.
     """
 
     size: Any = 48
     aperture: float = 0.5
     samples: int = 24
     device: str = "auto"
-    compile: str = "auto"
+    compile: str = "never"
 
 
 def run(config: Config) -> None:
