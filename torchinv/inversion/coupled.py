@@ -53,7 +53,7 @@ class Cursor:
 
 
 class CoupledFit:
-    """Runs the stages of a `CoupledProblem`: `start`, `step` until a status is reached, `result`."""
+    """Runs the stages of a `CoupledProblem`: `start`, `step` until it stops, then `result`."""
 
     def __init__(self, problem: CoupledProblem, callbacks: Sequence[Callback] = ()) -> None:
         self.problem, self.job, self.callbacks = problem, problem.job, callbacks

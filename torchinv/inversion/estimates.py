@@ -48,7 +48,7 @@ def _is_covered(window: Window, line: Line) -> bool:
 def _from_line(job: Job, window: Window, line: Line, default: Tensor) -> Tensor:
     stokes = job.tensor(window.stokes).flatten(0, -3)
     usable = job.tensor(job.weights(window).reshape(-1, *stokes.shape[1:]).max(0)) > 0
-    stokes = stokes.masked_fill_(~usable, torch.nan)
+    stokes = stokes.masked_fill_(~usable | stokes.isinf(), torch.nan)
     planes = dict(zip(window.components, stokes.unbind(1), strict=True))
     brightest = planes["I"].nan_to_num(-torch.inf).topk(max(1, stokes.shape[-1] // 8)).values
     continuum = brightest.mean(1, keepdim=True)

@@ -187,8 +187,9 @@ def _unit(windows: Sequence[Window], samples: Sequence[np.ndarray]) -> float:
     levels = {}
     for window, values in zip(windows, samples, strict=True):
         if "I" in window.components:
-            peak = np.fmax.reduce(values[..., window.components.index("I"), :], -1)
-            if (positive := peak[np.isfinite(peak) & (peak > 0)]).size:
+            intensity = values[..., window.components.index("I"), :]
+            peak = intensity.max(-1, where=np.isfinite(intensity), initial=0)
+            if (positive := peak[peak > 0]).size:
                 levels[window.name] = float(np.median(positive))
     if not levels:
         raise InputError("`stokes`: no window has a positive Stokes I. Include the intensity.")

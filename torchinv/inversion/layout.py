@@ -37,7 +37,7 @@ class Layout:
     core: tuple[slice, slice]
 
     def pixels_of(self, window: Window, rows: slice) -> tuple[tuple[slice, slice], np.ndarray]:
-        """A crop of `window`, and which pixels in it are fitted and centred in `rows` of `solved`."""
+        """A crop of `window`, and which of its pixels are fitted and lie in `rows` of `solved`."""
         band = self.solved.region(rows, slice(0, self.solved.shape[1]))
         around = zip(overlap(window.grid, band), overlap(window.grid, self.fitted), strict=True)
         spans = [slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in around]

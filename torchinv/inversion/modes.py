@@ -94,7 +94,7 @@ class Modes:
         return torch.stack(result) / self._counts / taper.square().sum()
 
     def texture(self, x: Tensor) -> Tensor:
-        """(p, nt, ny, nx) where the fine detail of x lies: its smoothed squared Laplacian, mean 1."""
+        """(p, nt, ny, nx) where x has fine detail: its smoothed squared Laplacian, of mean 1."""
         result = []
         for parts in self._unwrapped(x):
             wide = pad(parts, (1, 1, 1, 1), mode="replicate")
@@ -115,7 +115,7 @@ class Modes:
                 yield maps[None]
 
     def _cosine_transform(self, x: Tensor) -> Tensor:
-        """Along time, which unlike a Fourier transform does not join the last frame to the first."""
+        """Along time. Unlike a Fourier transform it does not join the last frame to the first."""
         k = np.arange(self.job.frames)
         basis = np.cos(np.pi * np.outer(k, k + 0.5) / len(k))
         basis /= np.linalg.norm(basis, axis=1, keepdims=True)

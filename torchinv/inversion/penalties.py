@@ -159,7 +159,7 @@ class _Diagonal(Linearization):
 
 
 class UserPenalty:
-    """A user's differentiable residual of the physical maps ([nt,] ny, nx, p) of the solved area."""
+    """A user's differentiable residual of the solved area's physical maps ([nt,] ny, nx, p)."""
 
     def __init__(self, job: Job, function: Callable[[Tensor], Tensor]) -> None:
         self.job, self.function = job, function

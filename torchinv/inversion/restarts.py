@@ -31,7 +31,7 @@ def random_guesses(job: Job, x: Tensor, generator: torch.Generator) -> Tensor:
 
 
 def best_neighbours(chi2: Tensor, index: Tensor) -> Tensor:
-    """For the flat pixels `index` of `chi2` (nt, ny, nx), the best of them and their eight neighbours."""
+    """For each flat `index` into `chi2` (nt, ny, nx), the best pixel of the 3 x 3 around it."""
     quality = -chi2.nan_to_num(torch.inf, torch.inf)
     _, where = torch.nn.functional.max_pool2d(quality, 3, 1, 1, return_indices=True)
     size = chi2[0].numel()

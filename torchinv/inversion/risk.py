@@ -11,6 +11,7 @@ spectrum has the penalty's shape. Both of those chose weights about ten times to
 the Sun has far less power near the diffraction limit than a first-difference prior expects.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -51,7 +52,7 @@ class Risk:
         problem, x = model.problem, point.x
         modes, penalty = problem.modes, penalty_curvature(model, problem.weights)
         free = (problem.lower < problem.upper).expand_as(x).flatten(1)
-        runs = modes.covariances(model.information, penalty, free, problem.sample)
+        runs = covariances(model, free, problem.sample)
         variance = torch.cat([small_matrices.diagonal(inverse) for _, inverse in runs], -1)
         kept = torch.where(variance > 0, 1 - penalty[..., None] * variance, 0).clamp(0, 1)
         fitted = (
@@ -86,10 +87,17 @@ class Risk:
 
 
 def penalty_curvature(model: CoupledLinearization, weights: Tensor) -> Tensor:
-    """(p, m) c for the given roughness weights."""
+    """(p, m) c for the given roughness weights. A user's prior is no part of it: it informs."""
     problem = model.problem
-    diagonal = model.diagonal + ignorance(problem.job)
-    return weights.T.to(diagonal) @ problem.modes.symbols + diagonal[:, None]
+    return weights.T.to(model.x) @ problem.modes.symbols + ignorance(problem.job)[:, None]
+
+
+def covariances(
+    model: CoupledLinearization, free: Tensor, index: Tensor
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """`Modes.covariances` under the problem's present weights and all its other penalties."""
+    penalty = penalty_curvature(model, model.problem.weights) + model.diagonal[:, None]
+    return model.problem.modes.covariances(model.information, penalty, free, index)
 
 
 def _continued(signal: Tensor, gain: Tensor, shape: tuple[int, int], frequency: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchinv.inversion.errors import ignorance, physical_errors
 from torchinv.inversion.problem import CoupledLinearization, Misfit
-from torchinv.inversion.risk import Risk, penalty_curvature
+from torchinv.inversion.risk import Risk, covariances, penalty_curvature
 from torchinv.optim import ConjugateGradient
 from torchinv.optim.levenberg_marquardt import solve_damped
 
@@ -27,7 +27,7 @@ _SAMPLER_DAMPING = 1e-4
 
 
 def coupled_errors(model: CoupledLinearization, point: Misfit) -> Tensor:
-    """Standard deviations (p, n) of the physical parameters, in the owned part of the job's grid."""
+    """Standard deviations (p, n) of the physical parameters in the job's owned pixels."""
     problem, x = model.problem, point.x
     job, modes, index = problem.job, problem.modes, problem.core.flatten().nonzero()[:, 0]
     free = (problem.lower < problem.upper).expand_as(x)
@@ -38,7 +38,7 @@ def coupled_errors(model: CoupledLinearization, point: Misfit) -> Tensor:
     unknown = ignorance(job)[:, None, None]
     smoothing = 0 if sampled else risk.noise * penalty[..., None]
     texture, parts = _texture(model, x), [x.new_zeros(len(x), len(x), 0)]
-    for run, inverse in modes.covariances(model.information, penalty, free.flatten(1), index):
+    for run, inverse in covariances(model, free.flatten(1), index):
         covariance = inverse * (0 if sampled else risk.noise)
         factors = lost * texture[:, None, run] - smoothing + unknown
         for row, factor in zip(inverse, factors, strict=True):

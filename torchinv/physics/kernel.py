@@ -14,8 +14,9 @@ from torchinv.physics.variant import PIXELS, Variant, graph_of
 #: Spectral samples in one call for a Jacobian: on a CPU few enough for the cache, on a GPU
 #: enough to fill it. Values take four times as many.
 CHUNK = {"cpu": 14_000, "cuda": 4_000_000}
-#: Pixels times samples of Jacobian work that eager mode does in about half a compile time.
-WORTH_COMPILING = 8_000_000
+#: Pixels times samples of Jacobian work that take eager mode about half as long as it takes to
+#: compile one kernel. Later runs gain too, so waiting pays from there on.
+WORTH_COMPILING = 7_000_000
 
 
 class Kernel:
@@ -86,7 +87,8 @@ def warm_up(
     if mode == "never" or not all(kernel.variants for kernel in kernels):
         return False
     wanted = [(kernel, part) for kernel in kernels for part in parts]
-    if mode == "always" or pixels * sum(k.samples for k in kernels) > WORTH_COMPILING:
+    distinct = len({kernel.variants[True] for kernel in kernels})
+    if mode == "always" or pixels * sum(k.samples for k in kernels) > WORTH_COMPILING * distinct:
         compiler.build([kernel.variants[part] for kernel, part in wanted])
     for kernel, part in wanted:
         if loaded := compiler.load(kernel.variants[part]):

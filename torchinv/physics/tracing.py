@@ -29,8 +29,8 @@ def linearization(
         return torch.func.jvp(lambda x: values(function, x, inputs, constants), (x,), (tangent,))
 
     directions = torch.eye(len(x), dtype=x.dtype, device=x.device)
-    value, columns = torch.func.vmap(along, out_dims=1)(directions)
-    return torch.cat([value[:, 0], columns.flatten(1, 2)], 1)
+    value, columns = torch.func.vmap(along)(directions)
+    return torch.cat([value[0], *columns], 1)
 
 
 def unrolled_linearization(
