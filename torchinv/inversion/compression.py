@@ -36,7 +36,7 @@ def spectral_basis(
         white *= votes[sample[run], None, None].clamp(min=1).sqrt()
         white = white.reshape(-1, *root.shape).transpose(0, 1)
         moments += white.mT @ white
-    power, shapes = torch.linalg.eigh(term.strip.sum(moments))
+    power, shapes = map(term.strip.agreed, torch.linalg.eigh(term.strip.sum(moments)))
     ordered = power.flatten().sort().values
     dropped = (ordered.cumsum(0) <= loss * ordered.sum()).sum()
     least = ordered[dropped.clamp(max=len(ordered) - min(size, len(ordered)))]

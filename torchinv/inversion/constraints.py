@@ -1,5 +1,7 @@
 """Bounds and fixed values of the unknowns, and models given on other grids."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,7 +9,7 @@ from torch import Tensor
 from torchinv.data import Atmosphere, Grid, InputError
 from torchinv.inversion.job import Job
 from torchinv.inversion.parameters import FIELD, Coordinates
-from torchinv.inversion.regrid import covered, interpolate, retime
+from torchinv.inversion.regrid import interpolate, meets, overlap, retime
 
 #: G. A field component whose sign is not observed is kept positive, and away from zero, where
 #: its derivative vanishes.
@@ -40,6 +42,7 @@ def encode_model(job: Job, model: Atmosphere, grid: Grid, setting: str) -> Tenso
     missing = [p.name for p in parameters[: None if job.custom else 9] if p.name not in model.maps]
     if missing:
         raise InputError(f"{setting}: the model lacks {', '.join(missing)}. Give a whole model.")
+    model = _around(job, model, grid, setting)
     shape = model[parameters[0].name].shape
     maps = [model.maps.get(p.name, np.full(shape, p.start)) for p in parameters]
     # Angles cannot be interpolated, so the field travels in Cartesian form.
@@ -57,12 +60,13 @@ def _fixed_map(job: Job, name: str, value: object, grid: Grid) -> Tensor:
             raise InputError(f"{setting} is {value!r}. Give a number or a map.") from None
         if array.ndim == 0:
             return job.tensor(array)
-        whole = job.observation.finest.grid.refined(job.settings.model.oversample)
+        whole = job.whole or job.grid
         if array.shape != whole.shape:
             raise InputError(f"{setting} has shape {array.shape}. Give it as {whole.shape}.")
         value = Atmosphere({name: array}, whole)
     if name not in value.maps:
         raise InputError(f"{setting}: the model has no map of {name}. Give one that has.")
+    value = _around(job, value, grid, setting)
     values = job.tensor(value[name])
     if name != "azimuth":
         return _moved(job, values[None], value, grid, setting)[0]
@@ -71,14 +75,19 @@ def _fixed_map(job: Job, name: str, value: object, grid: Grid) -> Tensor:
     return torch.atan2(sin, cos).rad2deg() / 2
 
 
+def _around(job: Job, model: Atmosphere, grid: Grid, setting: str) -> Atmosphere:
+    """The part of `model` that `grid` needs, which for a strip or a tile is a small one."""
+    whole = job.whole or job.grid
+    if model.grid == Grid(whole.shape):  # a bare array of the right shape has no geometry
+        model = replace(model, grid=whole)
+    if not meets(model.grid, whole):
+        raise InputError(f"{setting}: the model lies outside the field. Check its `offset`.")
+    return model.crop(*overlap(model.grid, grid, 1))
+
+
 def _moved(job: Job, maps: Tensor, model: Atmosphere, grid: Grid, setting: str) -> Tensor:
     """(k, [nt,] ny, nx) on the model's grid and times -> (k, nt, my, mx) on the job's."""
     source = model.grid
-    whole = job.observation.finest.grid.refined(job.settings.model.oversample)
-    if source == Grid(whole.shape):  # a bare array of the right shape has no geometry of its own
-        source = whole
-    if not covered(source, whole).any():
-        raise InputError(f"{setting}: the model lies outside the field. Check its `offset`.")
     values = maps.reshape(len(maps), -1, *source.shape).movedim(0, -1).cpu().numpy()
     if model.time is not None and len(model.time) > 1:
         if job.time is None:

@@ -15,7 +15,7 @@ from torchinv.inversion import parameters as table
 from torchinv.inversion.forward import CustomModel, WindowModel, custom_model, milne_eddington_model
 from torchinv.inversion.noise import estimate_noise
 from torchinv.inversion.parameters import Coordinates
-from torchinv.inversion.regrid import covered, frame_times
+from torchinv.inversion.regrid import frame_times, meets
 from torchinv.physics.sampling import strongest
 from torchinv.physics.zeeman import LIGHT_SPEED
 
@@ -35,6 +35,7 @@ class Job:
         lines: by window name.
         estimated: the windows whose noise was estimated.
         like: an empty tensor on the working device, in the working dtype.
+        whole: the grid of the job that this one was cut from, if it was.
     """
 
     observation: Observation
@@ -47,6 +48,7 @@ class Job:
     estimated: frozenset[str]
     like: Tensor
     custom: CustomModel | None = None
+    whole: Grid | None = None
 
     @property
     def frames(self) -> int:
@@ -122,7 +124,7 @@ def prepare(observation: Observation, settings: Settings, custom: CustomModel | 
     )
     if custom and any(window.wavelength_shift is not None for window in windows):
         raise InputError("`wavelength_shift` needs the built-in forward model. Remove one of them.")
-    if not any(job.weights(window).any() for window in windows):
+    if not any(job.weights(replace(window, sigma=np.ones(()))).any() for window in windows):
         raise InputError("noise.weights and noise.mask leave no data. Relax them.")
     return job
 
@@ -176,7 +178,7 @@ def _check_overlap(windows: Sequence[Window], finest: Window) -> None:
     for window in windows:
         if window.name == finest.name:
             continue
-        if not (covered(window.grid, finest.grid).any() or covered(finest.grid, window.grid).any()):
+        if not (meets(window.grid, finest.grid) or meets(finest.grid, window.grid)):
             raise InputError(
                 f"window {window.name!r} does not overlap {finest.name!r}. "
                 "Check `offset`, which is (y, x) in arcsec, and `pixel_scale`."

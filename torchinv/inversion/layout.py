@@ -60,7 +60,7 @@ def optics_of(job: Job, window: Window) -> Optics:
     return Optics(window.grid, window.psf, window.psf_pixel_scale)
 
 
-def lay_out(job: Job, slack: int = 0) -> Layout:
+def lay_out(job: Job, slack: int = 0, quiet: bool = False) -> Layout:
     """Widen the job's grid by the other windows' footprints and by a margin for the PSFs.
 
     The solved area is periodic for the blur: the faint light from beyond the margin is taken
@@ -75,7 +75,7 @@ def lay_out(job: Job, slack: int = 0) -> Layout:
         lower, upper = np.maximum(lower, -spare), np.minimum(upper, shape + spare)
     fitted = grid.region(*map(slice, lower, upper))
     for window, (first, last) in zip(windows, boxes, strict=True):
-        if (first < lower).any() or (last > upper).any():
+        if not quiet and ((first < lower).any() or (last > upper).any()):
             log.info("The pixels of %s that lie far from the model grid are left out.", window.name)
     if job.settings.model.edge == "margin":
         margins = [_margin(optics_of(job, window), fitted) for window in windows]

@@ -1,14 +1,14 @@
 """Turns a solver's tensors into a `Result`."""
 
 import platform
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchinv.data import Atmosphere, Grid, Result, Window, WindowFit
+from torchinv.data import Atmosphere, Grid, PixelStatus, Result, Window, WindowFit
 from torchinv.data.settings import describe
 from torchinv.data.version import VERSION
 from torchinv.inversion.job import Job
@@ -49,11 +49,25 @@ def result(job: Job, synthetic: Mapping[str, np.ndarray], **fields: Any) -> Resu
     """A result whose fits are `synthetic`, by window name, with the given further `fields`."""
     scored = [window_fit(job, w, synthetic[w.name]) for w in job.observation.windows]
     fits, totals, counts = zip(*scored, strict=True)
+    return described(
+        job,
+        fits={w.name: fit for w, fit in zip(job.observation.windows, fits, strict=True)},
+        chi2=sum(totals) / sum(counts) if sum(counts) else float("nan"),
+        **fields,
+    )
+
+
+def pixel_summary(counts: Sequence[int]) -> str:
+    """The status of a pixel-wise fit, from the number of pixels with each `PixelStatus`."""
+    names = (kind.name.lower().replace("_", " ") for kind in PixelStatus)
+    return "pixels: " + ", ".join(f"{n} {k}" for n, k in zip(counts, names, strict=True) if n)
+
+
+def described(job: Job, **fields: Any) -> Result:
+    """A result with the given `fields`, and what the job itself says of it."""
     lines = {line.name: line.wavelength for lines in job.lines.values() for line in lines}
     versions = {"torchinv": VERSION, "torch": str(torch.__version__), "numpy": np.__version__}
     return Result(
-        fits={w.name: fit for w, fit in zip(job.observation.windows, fits, strict=True)},
-        chi2=sum(totals) / sum(counts) if sum(counts) else float("nan"),
         mu=job.observation.mu,
         config=describe(job.settings),
         metadata={**job.observation.metadata, "lines": lines},

@@ -140,7 +140,7 @@ class _PixelFit:
         for window, channel in zip(job.observation.windows, self.pixels.channels, strict=True):
             spectra = channel.model.spectra(x, channel.inputs).unflatten(0, self.shape)
             synthetic[window.name] = _as_observed(job, window, spectra)
-        counts = {kind.name.lower(): int((status == kind).sum()) for kind in PixelStatus}
+        counts = [int((status == kind).sum()) for kind in PixelStatus]
         with_errors = job.settings.uncertainty.method != "none"
         return outcome.result(
             job,
@@ -148,8 +148,7 @@ class _PixelFit:
             model=self._model(),
             uncertainty=outcome.named_maps(job, self._errors()) if with_errors else {},
             pixel_status=outcome.as_maps(job, status.view(self.shape)),
-            status="pixels: "
-            + ", ".join(f"{n} {k.replace('_', ' ')}" for k, n in counts.items() if n),
+            status=outcome.pixel_summary(counts),
             statistics={
                 "jacobian_evaluations": self.pixels.evaluations,
                 "compiled": self.compiled,

@@ -22,6 +22,13 @@ def covered(source: Grid, target: Grid, slack: float = 0.0) -> np.ndarray:
     return (abs(i - (ny - 1) / 2) <= ny / 2 + slack) & (abs(j - (nx - 1) / 2) <= nx / 2 + slack)
 
 
+def meets(source: Grid, target: Grid) -> bool:
+    """Whether any `target` pixel is centred in the `source` field; a few rows usually tell."""
+    rows, columns = overlap(target, source)
+    order = sorted(range(rows.start, rows.stop), key=lambda row: row % 64)
+    return any(covered(source, target.region(slice(row, row + 1), columns)).any() for row in order)
+
+
 def interpolate(values: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
     """Bilinear (nt, ny, nx, ...) -> (nt, my, mx, ...). The edge repeats, and NaN is left out."""
     if same_pixels(source, target):

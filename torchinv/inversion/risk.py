@@ -59,7 +59,8 @@ class Risk:
             problem.mean(kept).sum(0) @ modes.share * problem.job.frames * problem.job.grid.size
         )
         noise = sum(point.squares) / max(problem.count - float(fitted), 0.1 * problem.count)
-        seen = modes.power(problem.strip.gather(x)[..., *problem.layout.core])
+        strip = problem.strip
+        seen = strip.agreed(modes.power(strip.gather(x)[..., *problem.layout.core]))
         signal = (seen - noise * problem.mean(kept * variance)).clamp(min=0)
         curvature = torch.where(variance > 0, kept / variance, 0)
         return cls(model, curvature, signal, problem.mean(kept.square()), noise)

@@ -45,12 +45,20 @@ class Strip:
         """Images on which a periodic convolution that reaches `width` rows is right where owned."""
         return Halo(self.whole, self.rows)
 
+    def bounded_halo(self, width: int) -> Halo:
+        """Images with `width` more rows on either side, as far as the grid has any."""
+        return Halo(self.whole, self.rows)
+
     def following_halo(self, width: int) -> Halo:
         """Images with the next `width` rows appended, as far as the grid has any."""
         return Halo(self.whole, self.rows)
 
     def sum(self, value: Tensor) -> Tensor:
         """The sum of `value` over all processes."""
+        return value
+
+    def agreed(self, value: Tensor) -> Tensor:
+        """The first process's `value`, for what all compute alike but may round differently."""
         return value
 
     def gather(self, x: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from torchinv.inversion.view import View
 from torchinv.physics.spectral import lagrange_weights
 
 #: Pixels times planes that go through an operator together.
-_BLOCK = {"cpu": 500_000, "cuda": 200_000_000}
+BLOCK = {"cpu": 500_000, "cuda": 200_000_000}
 
 
 class WindowTerm:
@@ -85,7 +85,7 @@ class WindowTerm:
     def blocks(self, count: int) -> Iterator[slice]:
         """Runs of planes that fit the cache; the same on every process."""
         pixels = self.job.frames * self.strip.whole.size
-        size = max(4, _BLOCK.get(self.data.device.type, _BLOCK["cuda"]) // pixels)
+        size = max(4, BLOCK.get(self.data.device.type, BLOCK["cuda"]) // pixels)
         size = math.ceil(count / math.ceil(count / size)) if count else 1
         return (slice(start, start + size) for start in range(0, count, size))
 

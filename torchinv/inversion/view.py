@@ -23,8 +23,9 @@ class View:
     def __init__(self, job: Job, window: Window, strip: Strip, smooth: bool = False) -> None:
         self.optics, self.model = optics_of(job, window), strip.whole
         self.kernel = self.optics.kernel(strip.whole)
-        self.halo = strip.periodic_halo(self.optics.reach(strip.whole, smooth))
         edge = "wrap" if job.settings.model.edge == "margin" else "paper"
+        halo = strip.periodic_halo if edge == "wrap" else strip.bounded_halo
+        self.halo = halo(self.optics.reach(strip.whole, smooth))
         self.space = self.optics.operator(self.halo.grid, edge, smooth).to(job.like)
         self.time: Retiming | None = None
         source, target = job.time, window.time

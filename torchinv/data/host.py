@@ -1,0 +1,42 @@
+"""How much memory the machine, the container and the scheduler leave to this process."""
+
+import math
+import os
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+#: For cgroups v2 and v1: the controller's name, its folder, and the files of limit and use.
+_CGROUPS = (
+    ("", "sys/fs/cgroup", "memory.max", "anon"),
+    ("memory", "sys/fs/cgroup/memory", "memory.limit_in_bytes", "total_rss"),
+)
+
+
+def free_memory(root: Path = Path("/")) -> float:
+    """Bytes that can still be taken; file caches count as free. Infinite where nothing tells."""
+    sizes = [math.inf, *_cgroup_room(root)]
+    with suppress(AttributeError, ValueError, OSError):
+        sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(ValueError, OSError):
+        sizes.append(1024 * _entry(root / "proc/meminfo", "MemAvailable:"))
+    return min(sizes)
+
+
+def _cgroup_room(root: Path) -> Iterator[int]:
+    """What is left under the limit of our control group and of each above it, as SLURM sets."""
+    lines = []
+    with suppress(OSError):
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    groups = dict(line.split(":", 2)[1:] for line in lines if line.count(":") > 1)
+    for controller, mount, limit, used in _CGROUPS:
+        own = Path(groups.get(controller, "/").lstrip("/"))
+        for folder in (root / mount / group for group in (own, *own.parents)):
+            with suppress(ValueError, OSError):
+                yield int((folder / limit).read_text()) - _entry(folder / "memory.stat", used)
+
+
+def _entry(path: Path, name: str) -> int:
+    found = re.search(rf"^{name}\s+(\d+)", path.read_text(), re.MULTILINE)
+    return int(found[1] if found else "")

@@ -1,0 +1,124 @@
+"""How much memory a job takes, from its shapes alone, and how much a device has."""
+
+import math
+
+import torch
+
+from torchinv.data import InputError, Window
+from torchinv.data.host import free_memory
+from torchinv.inversion.job import Job
+from torchinv.inversion.layout import lay_out, optics_of
+from torchinv.inversion.pixelwise import BATCH
+from torchinv.inversion.regrid import overlap
+from torchinv.inversion.term import BLOCK
+from torchinv.physics.kernel import CHUNK
+
+#: Spectral shapes that the compressed Jacobian of one Stokes parameter keeps, at most.
+_SHAPES = 12
+#: Bands of the preconditioner, at most.
+_BANDS = 5
+#: Vectors of unknowns that LM, CG, the penalties and their temporaries hold at once.
+_VECTORS = 24
+#: Numbers that an eager Jacobian holds for each spectral sample of a chunk.
+_EAGER = 600
+#: Bytes for each row of a bicubic matrix and its transpose, while they are being built.
+_SPARSE_ROW = 1200
+
+
+def available(device: torch.device) -> float:
+    """Bytes that this process can still take on `device`."""
+    if device.type != "cuda":
+        return free_memory()
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + cached
+
+
+def footprint(job: Job, ranks: int = 1) -> float:
+    """Bytes at the peak of the job, beyond the interpreter and the observation itself.
+
+    Args:
+        ranks: processes that share a coupled job; the figure is for one of them.
+    """
+    is_coupled = job.settings.method != "pixelwise"
+    return _coupled(job, ranks) if is_coupled else _pixelwise(job)
+
+
+def check_memory(job: Job) -> None:
+    """Refuse a job that cannot fit in one piece, before anything is allocated for it."""
+    needed, free = footprint(job), available(job.like.device)
+    if needed > free:
+        raise InputError(
+            f"this inversion needs about {needed / 1e9:.3g} GB, and {free / 1e9:.3g} GB are free "
+            f"on {job.like.device}. Crop the data, or run `torchinv invert`, which works in tiles."
+        )
+
+
+def _coupled(job: Job, ranks: int) -> float:
+    layout, p = lay_out(job, quiet=True), len(job.coordinates.names)
+    (ny, nx), windows = layout.solved.shape, job.observation.windows
+    rows = math.ceil(ny / ranks)
+    strip = layout.solved.region(slice((ny - rows) // 2, (ny + rows) // 2), slice(0, nx))
+    n, whole = job.frames * strip.size, job.frames * ny * nx
+    seen = [
+        _frames(w) * math.prod(s.stop - s.start for s in overlap(w.grid, strip)) for w in windows
+    ]
+    data = [pixels * _samples(w) for pixels, w in zip(seen, windows, strict=True)]
+    shapes = sum(_shapes(job, window) for window in windows)
+    # The data, the residuals at the present point, the Jacobian, each window's JᵀJ and their stack.
+    held = 2 * sum(data) + n * p * (shapes + 2 * p * len(windows))
+    planes = n * max(_planes(window) for window in windows)
+    # A trial point's spectra and residuals, or else the linear solve.
+    passing = max(planes + 2 * sum(data) + 6 * p * n, n * p * (p * _BANDS + _VECTORS))
+    reach = max(optics_of(job, window).reach(layout.solved) for window in windows)
+    extended = min(ny, rows + 2 * reach) / ny
+    block = min(max(4 * whole, BLOCK[_kind(job)]), whole * max(map(_samples, windows)))
+    # Every rank sees all the maps when it chooses the weights.
+    gathered = whole * (2 * p + 8)
+    numbers = held + passing + 5 * block * extended + gathered + _chunk(job, n)
+    sparse = sum(pixels for pixels, w in zip(seen, windows, strict=True) if _is_warped(job, w))
+    return numbers * job.like.element_size() + _SPARSE_ROW * sparse
+
+
+def _pixelwise(job: Job) -> float:
+    n, p = job.frames * job.grid.size, len(job.coordinates.names)
+    samples = sum(map(_samples, job.observation.windows))
+    # Data, weights, fits and their temporaries; each pixel's Gram matrix and maps; one batch.
+    numbers = n * (6 * samples + (p + 1) ** 2 + 10 * p)
+    numbers += min(n, BATCH[_kind(job)]) * 10 * (p + 1) ** 2
+    return (numbers + _chunk(job, n)) * job.like.element_size()
+
+
+def _chunk(job: Job, pixels: int) -> int:
+    """The forward model's own temporaries."""
+    longest = max(window.wavelength.size for window in job.observation.windows)
+    return _EAGER * min(CHUNK[_kind(job)], 4 * longest * pixels)
+
+
+def _kind(job: Job) -> str:
+    return "cpu" if job.like.device.type == "cpu" else "cuda"
+
+
+def _frames(window: Window) -> int:
+    return 1 if window.time is None else len(window.time)
+
+
+def _samples(window: Window) -> int:
+    return len(window.components) * window.wavelength.size
+
+
+def _planes(window: Window) -> int:
+    """Shifted wavelengths are blurred on the finer internal samples."""
+    if window.wavelength_shift is None:
+        return _samples(window)
+    return len(window.components) * max(4 * window.wavelength.size, 96)
+
+
+def _shapes(job: Job, window: Window) -> int:
+    most = _SHAPES if job.settings.solver.compression else window.wavelength.size
+    return len(window.components) * min(window.wavelength.size, most)
+
+
+def _is_warped(job: Job, window: Window) -> bool:
+    """Whether its pixels are not whole blocks of the model's."""
+    y, x = job.grid.index(*window.grid.position([-0.5, -0.5, 0.5], [-0.5, 0.5, -0.5]))
+    return any(abs((index + 0.5) - round(index + 0.5)) > 1e-4 for index in (*y, *x))
