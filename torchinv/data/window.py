@@ -5,6 +5,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from torchinv.data.deferred import Deferred
 from torchinv.data.errors import InputError
 from torchinv.data.grid import Grid
 
@@ -50,6 +51,7 @@ class Window:
     Attributes:
         name: the window's group in observation and result files.
         stokes: (ny, nx, ns, nw), or (nt, ny, nx, ns, nw) with `time`. NaN means not observed.
+            It may be `Deferred`, and then `sigma` may be too.
         wavelength: (nw,) air wavelengths in Å, in any order and spacing.
         lines: catalogue names of the lines that contribute.
         components: the Stokes parameters along the ns axis, such as "IQUV", "I" or "IV".
@@ -100,22 +102,35 @@ class Window:
         return Grid((ny, nx), self.pixel_scale, self.offset, self.rotation)
 
     def crop(self, rows: slice, columns: slice) -> "Window":
-        """The pixels [rows, columns], left where they are on the sky."""
+        """The pixels [rows, columns] in memory, left where they are on the sky."""
+        return self.part(slice(None), rows, columns).loaded()
+
+    def part(self, frames: slice, rows: slice, columns: slice) -> "Window":
+        """Like `crop`, and of some frames if there are any. What is on disk stays there."""
         ny, nx = self.grid.shape
         rows, columns = slice(*rows.indices(ny)[:2]), slice(*columns.indices(nx)[:2])
+        cuts = (frames, rows, columns)[5 - self.stokes.ndim :]
         sigma, shift, time = self.sigma, self.wavelength_shift, self.time
         if sigma is not None:
-            sigma = sigma.reshape((1,) * (self.stokes.ndim - sigma.ndim) + sigma.shape)
-            sigma = sigma[..., rows, :, :, :] if sigma.shape[-4] > 1 else sigma
-            sigma = sigma[..., columns, :, :] if sigma.shape[-3] > 1 else sigma
+            if sigma.ndim < self.stokes.ndim:
+                sigma = np.reshape(sigma, (1,) * (self.stokes.ndim - sigma.ndim) + sigma.shape)
+            axes = zip(cuts, sigma.shape, strict=False)
+            sigma = sigma[tuple(cut if length > 1 else slice(None) for cut, length in axes)]
         return replace(
             self,
-            stokes=self.stokes[..., rows, columns, :, :],
+            stokes=self.stokes[cuts],
             offset=self.grid.region(rows, columns).offset,
             sigma=sigma,
-            wavelength_shift=None if shift is None else shift[..., rows, columns],
-            time=time[:, columns] if time is not None and time.ndim == 2 else time,
+            wavelength_shift=None if shift is None else shift[cuts[-shift.ndim :]],
+            time=None if time is None else time[(frames, columns)[: time.ndim]],
         )
+
+    def loaded(self) -> "Window":
+        """This window with all its data in memory."""
+        if not isinstance(self.stokes, Deferred):
+            return self
+        sigma = None if self.sigma is None else np.asarray(self.sigma)
+        return replace(self, stokes=np.asarray(self.stokes), sigma=sigma)
 
     def _check_spectra(self) -> None:
         stokes = self._array("stokes", None)
@@ -161,11 +176,13 @@ class Window:
             return
         sigma = self._array("sigma", None)
         try:
-            spread = np.broadcast_to(sigma, self.stokes.shape)
+            np.broadcast_to(np.broadcast_to(False, sigma.shape), self.stokes.shape)
         except ValueError:
             problem = f"has shape {sigma.shape}, which does not broadcast to {self.stokes.shape}"
             self._refuse("sigma", problem, "Give one value, (ns, 1), (ns, nw) or the full shape")
-        if not (sigma > 0).all() and (~(spread > 0) & np.isfinite(self.stokes)).any():
+        if isinstance(self.stokes, Deferred):  # Each part is checked when it is read.
+            return
+        if not (sigma > 0).all() and (~(sigma > 0) & np.isfinite(self.stokes)).any():
             problem = "is zero, negative or NaN at observed points"
             self._refuse("sigma", problem, "Give positive noise, or none to have it estimated")
 
@@ -191,6 +208,8 @@ class Window:
 
     def _array(self, name: str, dtype: type | None) -> np.ndarray:
         """Store the field as native floats; `None` keeps float64 and makes the rest float32."""
+        if isinstance(getattr(self, name), Deferred):
+            return getattr(self, name)
         try:
             array = np.asarray(getattr(self, name))
         except ValueError:

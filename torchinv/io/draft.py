@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchinv.data import STOKES, Grid, InputError, SpectralProfile
+from torchinv.data.deferred import Deferred
 from torchinv.io.guards import check_shape, check_size
 from torchinv.io.options import LoadOptions
 
@@ -114,22 +115,31 @@ class Draft:
         self.wavelength_shift = shift[:, self.rows, self.columns].copy()
         self.mean_shift = float(shift[0].mean())
 
+    def change(self, function: Callable[[np.ndarray], np.ndarray]) -> None:
+        """Pass the spectra through a function of single pixels, now or when they are read."""
+        stokes = self.stokes
+        self.stokes = stokes.then(function) if isinstance(stokes, Deferred) else function(stokes)
+
     def keep_samples(self, kept: np.ndarray) -> None:
         """Drop all wavelengths but those at the indices `kept`."""
         count = self.stokes.shape[-1]
-        self.stokes, self.sample = self.stokes[..., kept], self.sample[..., kept]
+        self.change(lambda stokes: stokes[..., kept])
+        self.sample = self.sample[..., kept]
         if self.wavelength is not None:
             self.wavelength = self.wavelength[kept]
         if self.sigma is not None and self.sigma.shape[-1:] == (count,):
-            self.sigma = self.sigma[..., kept]
+            self.sigma = np.asarray(self.sigma)[..., kept]
         if (profile := self.spectral_profile) is not None and profile.transmission.ndim == 2:
             self.spectral_profile = SpectralProfile(profile.offset, profile.transmission[kept])
 
 
-def read_part(cube: Cube, options: LoadOptions, name: str, *, copy: bool = True) -> Draft:
+def read_part(
+    cube: Cube, options: LoadOptions, name: str, *, copy: bool = True, defer: bool = False
+) -> Draft:
     """Read the scans and pixels of `cube` that `options` choose.
 
-    `copy=False` says that `cube.fetch` returns arrays that nobody else holds.
+    `copy=False` says that `cube.fetch` returns arrays that nobody else holds. `defer` leaves
+    the spectra on disk, and needs a `cube.fetch` that keeps working.
     """
     check_shape("stokes", cube.shape)
     if 0 in cube.shape:
@@ -138,13 +148,16 @@ def read_part(cube: Cube, options: LoadOptions, name: str, *, copy: bool = True)
     frames, series = _scans(options, nt, name)
     rows, columns = _crop(options, ny, nx)
     lengths = [part.stop - part.start for part in (frames, rows, columns)]
-    check_size("stokes", (*lengths, *cube.shape[3:]))
-    stokes = _floats(cube.fetch(frames, rows, columns), copy)
+    if defer:
+        stokes = _deferred(cube, copy)[frames, rows, columns]
+    else:
+        check_size("stokes", (*lengths, *cube.shape[3:]))
+        stokes = _floats(cube.fetch(frames, rows, columns), copy)
     step_x = math.ceil(nx / max(32, _SAMPLE_PIXELS // ny))
     step_y = math.ceil(ny * math.ceil(nx / step_x) / _SAMPLE_PIXELS)
     spread = slice(0, ny, step_y), slice(0, nx, step_x)
     if lengths[1:] == [ny, nx]:
-        sample = stokes[0][spread]
+        sample = np.asarray(stokes[0][spread])
     else:
         sample = cube.fetch(slice(frames.start, frames.start + 1), *spread)
     sample = _floats(sample, copy=True).reshape(-1, *cube.shape[3:])
@@ -154,6 +167,13 @@ def read_part(cube: Cube, options: LoadOptions, name: str, *, copy: bool = True)
     if options.crop is not None:
         draft.metadata["crop"] = [rows.start, rows.stop, columns.start, columns.stop]
     return draft
+
+
+def _deferred(cube: Cube, copy: bool) -> Any:
+    def fetch(index: tuple[slice, ...]) -> np.ndarray:
+        return _floats(cube.fetch(*index[:3]), copy)[..., *index[3:]]
+
+    return Deferred.of(fetch, cube.shape, fetch((slice(0, 1),) * 5).dtype)
 
 
 def _floats(values: np.ndarray, copy: bool) -> np.ndarray:

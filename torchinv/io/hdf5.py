@@ -13,6 +13,7 @@ import h5py
 import numpy as np
 
 from torchinv.data import InputError
+from torchinv.data.deferred import Deferred, runs
 from torchinv.io.atomic import atomic_write
 from torchinv.io.guards import check_size, decoding
 
@@ -94,6 +95,16 @@ def read(dataset: Any, index: Any = ()) -> np.ndarray:
     shape = np.broadcast_to(np.False_, dataset.shape)[index].shape
     check_size(dataset.name, shape, max(dataset.dtype.itemsize, 4))
     return np.asarray(dataset[index], dataset.dtype.newbyteorder("="))
+
+
+def write(group: h5py.Group, name: str, values: Any) -> h5py.Dataset:
+    """Store an array; a `Deferred` one passes through memory a part at a time."""
+    if not isinstance(values, Deferred):
+        return group.create_dataset(name, data=values)
+    dataset = group.create_dataset(name, values.shape, values.dtype)
+    for run in runs(values.shape):
+        dataset[run] = np.asarray(values[run])
+    return dataset
 
 
 def number(found: Mapping[str, Any], name: str, default: float) -> float:

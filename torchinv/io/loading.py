@@ -1,6 +1,7 @@
 """Turns files, or arrays in memory, into an observation."""
 
 from collections.abc import Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,16 +15,18 @@ from torchinv.io.options import LoadOptions
 from torchinv.io.prepare.combine import check_overlap, join
 from torchinv.io.prepare.wavelength import NoLineError
 from torchinv.io.prepare.window import prepare, to_window, with_defaults
+from torchinv.io.readers import native
 from torchinv.io.readers.plain import read_array
 
 Source = str | PathLike[str]
 
 
-def load(source: Source | Sequence[Source], **options: Any) -> Observation:
+def load(source: Source | Sequence[Source], *, defer: bool = False, **options: Any) -> Observation:
     """Read and prepare a file or a folder in any known format, or several of one region.
 
     Args:
         source: later ones are brought into the frame and the intensity scale of the first.
+        defer: leave the spectra of a lone observation file on disk, as `Deferred` arrays.
         options: the fields of `LoadOptions`.
     """
     shared = LoadOptions().changed(options)
@@ -41,7 +44,10 @@ def load(source: Source | Sequence[Source], **options: Any) -> Observation:
     windows = []
     for entry, chosen in inputs:
         with blame(entry.label):
-            read = _prepared(READERS[entry.format](entry.files, chosen), chosen)
+            reader = READERS[entry.format]
+            if defer and len(inputs) == 1 and reader is native.read:
+                reader = partial(native.read, defer=True)
+            read = _prepared(reader(entry.files, chosen), chosen)
             if drafts:
                 join(drafts[0], read, chosen)
             for draft in read:

@@ -1,6 +1,6 @@
 """Our own observation file; docs/formats.md has the layout."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from os import PathLike
@@ -11,6 +11,7 @@ import h5py
 import numpy as np
 
 from torchinv.data import STOKES, Grid, InputError, Observation, SpectralProfile, Window
+from torchinv.data.deferred import Deferred
 from torchinv.io import hdf5
 from torchinv.io.guards import blame, check_shape, decoding
 
@@ -82,7 +83,24 @@ class StoredWindow:
         with decoding(self._path, "HDF5"):
             return hdf5.read(self._members["stokes"], index)
 
-    def fields(self, rows: slice, columns: slice, spectra: bool = True) -> dict[str, Any]:
+    def deferred(self, name: str) -> Any:
+        """The dataset `name` as a `Deferred` that outlives the open file, if it is as large as
+        `stokes`; otherwise None.
+        """
+        dataset, path = self._members.get(name), self._path.absolute()
+        if dataset is None or getattr(dataset, "shape", None) != self.shape:
+            return None
+        member, stamp = dataset.name, _stamp(path)
+
+        def fetch(index: tuple[slice, ...]) -> np.ndarray:
+            with hdf5.opened(path) as file:
+                if _stamp(path) != stamp:
+                    raise InputError("has changed while it was in use. Start the run again.")
+                return hdf5.read(file[member], index)
+
+        return Deferred.of(fetch, self.shape, "f8" if dataset.dtype.str[1:] == "f8" else "f4")
+
+    def fields(self, rows: slice, columns: slice, skip: Container[str] = ()) -> dict[str, Any]:
         """The arguments of `Window` that the file gives for those pixels, unchecked."""
         with decoding(self._path, "HDF5"):
             ny, nx = self.shape[-4:-2]
@@ -95,8 +113,8 @@ class StoredWindow:
                 "sigma": {-4: (ny, rows), -3: (nx, columns)},
                 "wavelength_shift": {-2: (ny, rows), -1: (nx, columns)},
             }
-            for name in _ARRAYS if spectra else _ARRAYS[1:]:
-                if name in self._members:
+            for name in _ARRAYS:
+                if name in self._members and name not in skip:
                     fields[name] = _read_part(self._members[name], cuts.get(name, {}))
             if np.shape(fields.get("time", ()))[1:] == (nx,):
                 fields["time"] = fields["time"][:, columns]
@@ -153,6 +171,11 @@ def _describe(file: h5py.File) -> StoredObservation:
         hdf5.number(found, "mu", 1.0),
         hdf5.from_json(found, "metadata"),
     )
+
+
+def _stamp(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
 
 
 def _read_part(dataset: h5py.Dataset, cuts: dict[int, tuple[int, slice]]) -> np.ndarray:

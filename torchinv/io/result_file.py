@@ -27,13 +27,14 @@ def write_result(result: Result, path: str | PathLike[str]) -> None:
         _write_atmosphere(file, result.model)
         _write_maps(file, "uncertainty", result.uncertainty)
         if result.pixel_status is not None:
-            file["pixel_status"] = result.pixel_status
+            hdf5.write(file, "pixel_status", result.pixel_status)
         if result.solved is not None:
             _write_atmosphere(file.create_group("solved"), result.solved)
         fits = file.create_group("fit", track_order=True)
         for name, fit in result.fits.items():
             group = fits.create_group(name)
-            group["stokes"], group["chi2"] = fit.stokes, fit.chi2
+            hdf5.write(group, "stokes", fit.stokes)
+            hdf5.write(group, "chi2", fit.chi2)
             group.attrs.update(offset=fit.offset, rotation=fit.rotation)
             group.attrs["calibration"] = hdf5.to_json(fit.calibration)
             if fit.sigma is not None:
@@ -88,7 +89,7 @@ def _write_atmosphere(parent: h5py.Group, model: Atmosphere) -> None:
 def _write_maps(parent: h5py.Group, name: str, maps: Mapping[str, np.ndarray]) -> None:
     group = parent.create_group(name, track_order=True)
     for parameter, values in maps.items():
-        group.create_dataset(parameter, data=values).attrs["unit"] = UNITS.get(parameter, "")
+        hdf5.write(group, parameter, values).attrs["unit"] = UNITS.get(parameter, "")
 
 
 def _read_maps(group: Mapping[str, Any]) -> dict[str, np.ndarray]:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from torchinv.data import UNITS, Atmosphere, Grid, Observation, PixelStatus, Result, Window
+from torchinv.data.deferred import Deferred
 
 Rows = list[tuple[str, str]]
 
@@ -58,7 +59,9 @@ def _window_rows(window: Window) -> Rows:
         profile = f"Gaussian, FWHM {window.spectral_fwhm:.4g} Angstrom"
     noise = "not given; invert estimates it"
     if window.sigma is not None:
-        noise = " to ".join(dict.fromkeys(f"{v:.3g}" for v in _percentiles(window.sigma)[::2]))
+        noise = " to ".join(
+            dict.fromkeys(f"{v:.3g}" for v in _percentiles(_thin(window.sigma))[::2])
+        )
     return [
         *_grid_rows(window.grid, window.time),
         ("Stokes", f"{window.components}, +Q at {window.q_angle:.5g} degrees"),
@@ -67,7 +70,7 @@ def _window_rows(window: Window) -> Rows:
         ("PSF", psf),
         ("spectral profile", profile),
         ("noise", noise),
-        ("observed", f"{np.isfinite(window.stokes).mean():.1%} of the points"),
+        ("observed", f"{np.isfinite(_thin(window.stokes)).mean():.1%} of the points"),
     ]
 
 
@@ -105,6 +108,13 @@ def _maps(model: Atmosphere, uncertainty: Mapping[str, np.ndarray]) -> str:
 
 def _rounded(value: float) -> str:
     return f"{value:.0f}" if abs(value) >= 100 else f"{round(value, 3):.3g}"
+
+
+def _thin(cube: np.ndarray) -> np.ndarray:
+    """All of it, or evenly spread rows if it is large and on disk."""
+    if not isinstance(cube, Deferred):
+        return cube
+    return np.asarray(cube[..., :: 1 + (cube.size >> 23), :, :, :])
 
 
 def _percentiles(values: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ import logging
 import numpy as np
 
 from torchinv.data import STOKES, InputError
+from torchinv.data.deferred import Deferred
 from torchinv.io.draft import Draft
 from torchinv.io.options import LoadOptions
 from torchinv.io.prepare.spectrum import continuum_samples, mean_of_finite, quiet_pixels
@@ -27,22 +28,30 @@ def name_components(draft: Draft, options: LoadOptions) -> None:
 
 def mask_padding(draft: Draft, options: LoadOptions) -> None:
     """Blank pixels with a flat spectrum and, in instruments' files, those without light."""
-    row, count = draft.intensity, 0
-    if options.padding is not False and row is not None:
+    row, count = draft.intensity if options.padding is not False else None, 0
+    if row is not None:
         # Where everything is flat, nothing stands out as padding.
         is_flat = _flat(draft.sample)
         has_lines = (~is_flat & np.isfinite(draft.sample).any((-2, -1))).any()
         draft.sample[is_flat & has_lines] = np.nan
         black = _BLACK * (quiet_continuum(draft) or 0) if draft.inherited is None else -np.inf
         draft.sample[draft.sample[:, row].max(-1) < black] = np.nan
-        for frame in draft.stokes:
-            padding = (_flat(frame) & has_lines) | (frame[..., row, :].max(-1) < black)
-            frame[padding] = np.nan
-            count += int(padding.sum())
+
+    def blank(stokes: np.ndarray) -> np.ndarray:
+        nonlocal count
+        for frame in stokes:
+            if row is not None:
+                padding = (_flat(frame) & has_lines) | (frame[..., row, :].max(-1) < black)
+                frame[padding] = np.nan
+                count += int(padding.sum())
+            frame[np.isinf(frame)] = np.nan
+        return stokes
+
+    draft.change(blank)
+    if isinstance(draft.stokes, Deferred):  # Nothing has been read, so nothing can be counted.
+        return
     if count:
         draft.note("padding", count, f"{count} pixels are constant or black, and left out")
-    for frame in draft.stokes:
-        frame[np.isinf(frame)] = np.nan
     if all(np.isnan(frame).all() for frame in draft.stokes):
         raise InputError("`stokes` is NaN or padding everywhere. Check the file, and data.crop.")
 
@@ -74,9 +83,9 @@ def normalise(draft: Draft, options: LoadOptions) -> None:
 
 def rescale(draft: Draft, factor: float) -> None:
     """Multiply the data and their noise."""
-    draft.stokes *= factor
+    draft.change(lambda stokes: np.multiply(stokes, factor, out=stokes))
     draft.sample *= factor
-    draft.sigma = None if draft.sigma is None else draft.sigma * factor
+    draft.sigma = None if draft.sigma is None else np.multiply(draft.sigma, factor)
 
 
 def apply_signs(draft: Draft, options: LoadOptions) -> None:
@@ -86,9 +95,8 @@ def apply_signs(draft: Draft, options: LoadOptions) -> None:
     signs = options.numbers("signs", (3,), "1 or -1 for each of [Q,U,V]")
     if (np.abs(signs) != 1).any():
         raise InputError(f"data.signs is {options.signs}. Give 1 or -1 for each of [Q,U,V].")
-    for row, letter in enumerate(draft.components or ""):
-        if letter != "I" and signs[STOKES.index(letter) - 1] < 0:
-            draft.stokes[..., row, :] *= -1
+    factors = np.r_[1, signs][[STOKES.index(letter) for letter in draft.components or ""], None]
+    draft.change(lambda stokes: np.multiply(stokes, factors, out=stokes))
 
 
 def set_noise(draft: Draft, options: LoadOptions) -> None:

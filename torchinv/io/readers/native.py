@@ -16,22 +16,31 @@ from torchinv.io.sniffing import unpacked
 _COPIED = ("components", "lines", "q_angle", "psf", "psf_pixel_scale", "spectral_fwhm")
 
 
-def read(files: list[Path], options: LoadOptions) -> list[Draft]:
-    """One draft for each window. The data keep their unit."""
+def read(files: list[Path], options: LoadOptions, defer: bool = False) -> list[Draft]:
+    """One draft for each window. The data keep their unit, and with `defer` stay on disk."""
     with unpacked(files[0]) as path, open_observation(path) as stored:
-        first = _read_window(stored.windows[0], stored, options)
+        defer = defer and path == files[0]  # An unpacked copy does not last.
+        first = _read_window(stored.windows[0], stored, options, defer)
         others = [
-            _read_window(w, stored, _same_area(w, first, options)) for w in stored.windows[1:]
+            _read_window(w, stored, _same_area(w, first, options), defer)
+            for w in stored.windows[1:]
         ]
         return [first, *others]
 
 
-def _read_window(window: StoredWindow, stored: StoredObservation, options: LoadOptions) -> Draft:
+def _read_window(
+    window: StoredWindow, stored: StoredObservation, options: LoadOptions, defer: bool
+) -> Draft:
     is_series = len(window.shape) == 5
     options = options.completed({"scan": "all"}) if is_series else replace(options, scan=None)
-    cube = Cube.of(window.shape, "tyxsw"[-len(window.shape) :], window.spectra)
-    draft = read_part(cube, options, window.name, copy=False)
-    fields = window.fields(draft.rows, draft.columns, spectra=False)
+    stokes, sigma = (window.deferred(name) if defer else None for name in ("stokes", "sigma"))
+    spectra = (lambda index: np.asarray(stokes[index])) if defer else window.spectra
+    cube = Cube.of(window.shape, "tyxsw"[-len(window.shape) :], spectra)
+    draft = read_part(cube, options, window.name, copy=False, defer=defer)
+    skipped = ("stokes",) if sigma is None else ("stokes", "sigma")
+    fields = window.fields(draft.rows, draft.columns, skipped)
+    if sigma is not None:
+        draft.sigma = sigma[..., draft.rows, draft.columns, :, :]
     for name in (*_COPIED, "spectral_profile"):
         setattr(draft, name, fields.get(name, getattr(draft, name)))
     for name in ("wavelength", "sigma", "wavelength_shift", "time"):
