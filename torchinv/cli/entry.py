@@ -13,6 +13,7 @@ from typing import NoReturn
 from torchinv.cli import usage
 from torchinv.cli.console import logging_to_console, say
 from torchinv.cli.verbs import VERBS
+from torchinv.cluster.stopping import RankLost, Stopped
 from torchinv.data import InputError, check_choice
 from torchinv.data.version import VERSION
 
@@ -23,11 +24,15 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run `torchinv VERB KEY=VALUE ...`. Returns 0, 2 for bad input, 130 for Ctrl-C, else 1."""
+    """Run `torchinv VERB KEY=VALUE ...`. Returns 0, 2 for bad input, 128 + a signal, else 1."""
     try:
         return _dispatch(list(sys.argv[1:] if argv is None else argv))
     except InputError as error:
         return _fail(str(error), 2)
+    except Stopped as stop:
+        return _fail(str(stop), stop.status)
+    except RankLost as error:
+        return _fail(str(error), 1)
     except KeyboardInterrupt:
         return _fail("interrupted.", 130)
     except MemoryError:

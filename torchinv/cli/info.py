@@ -2,37 +2,56 @@
 
 from dataclasses import dataclass
 
+from torchinv.cli.budget import can_stay_on_disk, memory_bytes
 from torchinv.cli.console import say
 from torchinv.cli.inputs import InputConfig, input_paths, load_observation
 from torchinv.cli.paths import files_named, output_path
-from torchinv.data import Atmosphere, Observation, Result
+from torchinv.data import Atmosphere, InputError, Observation, Result, Settings
+from torchinv.data.settings import ModelSettings
 from torchinv.io import atomic_write, file_kind, load_model, load_result
 from torchinv.report import describe
 
 
 @dataclass
 class Config(InputConfig):
-    """Describe an observation, a result or a model.
+    """Describe a result, a model, or an observation and the memory that its inversion needs.
 
     Attributes:
         input: a torchinv file, or an instrument's file or folder, shown as invert would see it.
         output: a text file to keep the description in; by default it is only printed.
+        memory: the budget for which to plan an inversion, as for invert.
+        ranks: the number of processes for which to plan it.
+        device: the one for which to plan it.
     """
+
+    memory: str | None = None
+    ranks: int = 1
+    device: str = "auto"
 
 
 def run(config: Config) -> None:
     """Print the description."""
-    text = describe(read_anything(config))
+    memory = memory_bytes(config.memory)
+    if config.ranks < 1:
+        raise InputError(f"ranks is {config.ranks}. Give 1 or more.")
+    value = read_anything(config, can_stay_on_disk(config, config.ranks > 1 or memory is not None))
+    text = describe(value)
+    if isinstance(value, Observation):
+        from torchinv.cluster.forecast import forecast
+
+        model = ModelSettings(catalogue=config.data.catalogue)
+        settings = Settings(device=config.device, model=model)
+        text += "\n\n" + forecast(value, settings, memory, config.ranks)
     say(text)
     if config.output is not None:
         with atomic_write(output_path(config.output, "info.txt", files_named(config))) as temporary:
             temporary.write_text(text + "\n", "utf-8", "backslashreplace")
 
 
-def read_anything(config: InputConfig) -> Observation | Result | Atmosphere:
+def read_anything(config: InputConfig, defer: bool = False) -> Observation | Result | Atmosphere:
     """Whatever `config.input` holds."""
     first, *others = input_paths(config)
     kind = file_kind(first) if first.is_file() and not others else None
     if kind == "result":
         return load_result(first)
-    return load_model(first) if kind == "model" else load_observation(config)
+    return load_model(first) if kind == "model" else load_observation(config, defer=defer)

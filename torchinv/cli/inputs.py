@@ -29,6 +29,9 @@ def input_paths(config: InputConfig) -> list[Path]:
     return [Path(str(name)).expanduser() for name in names]
 
 
-def load_observation(config: InputConfig, catalogue: str | None = None) -> Observation:
+def load_observation(
+    config: InputConfig, catalogue: str | None = None, defer: bool = False
+) -> Observation:
     """Read and prepare the inputs. `catalogue` stands in for a missing `data.catalogue`."""
-    return load(input_paths(config), **asdict(config.data.completed({"catalogue": catalogue})))
+    options = asdict(config.data.completed({"catalogue": catalogue}))
+    return load(input_paths(config), defer=defer, **options)

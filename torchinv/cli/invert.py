@@ -1,14 +1,22 @@
 """`torchinv invert`."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
 
+from torchinv.cli.budget import can_stay_on_disk, memory_bytes
 from torchinv.cli.inputs import InputConfig, input_paths, load_observation
-from torchinv.cli.monitor import monitored_inversion
+from torchinv.cli.monitor import monitored
 from torchinv.cli.paths import anchored, files_named, output_path
-from torchinv.cli.references import InitConfig, settings_of, start_of
-from torchinv.data import Settings
+from torchinv.cli.references import settings_of
+from torchinv.cli.start import InitConfig, start_of
+from torchinv.data import Callback, Result, Settings
 from torchinv.io.guards import blame
+
+if TYPE_CHECKING:
+    from torchinv.cluster import Runner
 
 log = logging.getLogger(__name__)
 
@@ -21,25 +29,52 @@ class Config(Settings, InputConfig):
         input: an observation file, or an instrument's file or folder; [A,B] fits several as one.
         output: the result file; by default result.h5 in a new folder under outputs/.
         tensorboard: log the fit's history in the run's folder.
+        memory: the budget of each process, such as 2GB or 500MB; by default most of what the
+            device has free. What does not fit is solved in pieces.
+        checkpoint: save the solver's state as it goes, in a folder beside the output.
+        resume: by default a run goes on from its own checkpoint and replaces any other; true
+            refuses one made from other data or settings, and false always starts again.
     """
 
     tensorboard: bool = True
+    memory: str | None = None
+    checkpoint: bool = True
+    resume: bool | None = None
     init: InitConfig = field(default_factory=InitConfig)
 
 
 def run(config: Config) -> None:
-    """Read, fit and save."""
-    output = output_path(config.output, "result.h5", files_named(config))
-    config = _with_one_catalogue(config)
-    observation, paths = load_observation(config), input_paths(config)
+    """Read, fit and save; under torchrun, as one of several ranks."""
+    memory, paths = memory_bytes(config.memory), input_paths(config)
+    from torchinv.cluster import Runner, joined
+
+    with joined(config.device) as ranks:
+        name = ranks.once(lambda: str(output_path(config.output, "result.h5", files_named(config))))
+        runner = Runner(Path(name), ranks, memory, config.resume, config.checkpoint)
+        with runner.running():
+            _invert(_with_one_catalogue(config), paths, runner)
+        log.info("result: %s", name)
+
+
+def _invert(config: Config, paths: list[Path], runner: "Runner") -> None:
+    is_tight = runner.ranks.size > 1 or runner.memory is not None
+    if can_stay_on_disk(config, however_small=is_tight):
+        observation = load_observation(config, defer=True)
+    else:
+        observation = runner.read_once(lambda: load_observation(config))
     settings, init = settings_of(config, observation), start_of(config.init, observation)
-    with blame(", ".join(map(str, paths))):
-        result = monitored_inversion(observation, settings, init, config, config.tensorboard)
     # With these, `plot` can read the same data again from any folder.
     names = [str(path.absolute()) for path in paths]
     source = {"input": names if len(names) > 1 else names[0], "data": anchored(asdict(config.data))}
-    replace(result, config=result.config | asdict(config) | source).save(output)
-    log.info("result: %s", output)
+
+    def solve(callbacks: Sequence[Callback]) -> Result | None:
+        return runner.invert(observation, settings, init, callbacks, asdict(config) | source)
+
+    with blame(", ".join(map(str, paths))):
+        if runner.ranks.is_first:
+            monitored(solve, observation.mu, config, config.tensorboard)
+        else:
+            solve(())
 
 
 def _with_one_catalogue(config: Config) -> Config:

@@ -1,5 +1,6 @@
 """Composes a verb's config with Hydra, and runs it once or as a sweep."""
 
+import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -51,6 +52,8 @@ def launch(
         # A scheduler is only ever handed sweeps, so asking for one makes a sweep of one job.
         is_sweep = multirun or overrides.inputs_listed or "hydra/launcher" in overrides.choices
         if is_sweep and not show:
+            if os.environ.get("WORLD_SIZE", "1") != "1":
+                raise InputError("every rank would repeat this sweep. Give torchrun a single run.")
             from torchinv.cli.sweep import sweep
 
             return sweep(hydra, verb, overrides)

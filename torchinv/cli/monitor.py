@@ -2,9 +2,10 @@
 
 import logging
 import time
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from operator import attrgetter
-from typing import Any
+from typing import Any, TypeVar
 
 from torchinv.cli.console import is_quiet
 from torchinv.cli.runs import run_folder
@@ -14,36 +15,48 @@ from torchinv.report import ProgressDisplay, TensorBoardLog
 
 log = logging.getLogger(__name__)
 
+Outcome = TypeVar("Outcome", bound=Result | None)
+
 
 def monitored_inversion(
-    observation: Observation,
-    settings: Settings,
-    init: Any = None,
-    config: Any = None,
+    observation: Observation, settings: Settings, name: str = "tensorboard"
+) -> Result:
+    """`torchinv.invert`, watched."""
+    from torchinv.inversion import invert
+
+    def solve(callbacks: Sequence[Callback]) -> Result:
+        return invert(observation, settings=settings, callbacks=callbacks)
+
+    return monitored(solve, observation.mu, settings, name=name)
+
+
+def monitored(
+    solve: Callable[[Sequence[Callback]], Outcome],
+    mu: float,
+    config: Any,
     tensorboard: bool = True,
     name: str = "tensorboard",
-) -> Result:
-    """`torchinv.invert`, watched.
+) -> Outcome:
+    """Call `solve` with the callbacks that watch it.
 
     Args:
         config: the verb's, whose keys become the columns of the HParams table.
         tensorboard: whether to write that log.
         name: of its folder within the run's.
     """
-    from torchinv.inversion import invert
-
     folder, start = run_folder() / name, time.monotonic()
     with ExitStack() as stack:
-        board = stack.enter_context(TensorBoardLog(folder, observation.mu))
+        board = stack.enter_context(TensorBoardLog(folder, mu))
         display = stack.enter_context(ProgressDisplay(live=False if is_quiet() else None))
-        callbacks: list[Callback] = [display, board] if tensorboard else [display]
-        result = invert(observation, settings=settings, init=init, callbacks=callbacks)
+        outcome = solve([display, board] if tensorboard else [display])
+        if (result := outcome) is None:
+            return outcome
         if tensorboard:
-            board.finish(result, _hyperparameters(settings if config is None else config))
+            board.finish(result, _hyperparameters(config))
     log.info("chi2 %.4f after %.1f s: %s", result.chi2, time.monotonic() - start, result.status)
     if tensorboard:
         log.info("TensorBoard log: %s", folder)
-    return result
+    return outcome
 
 
 def _hyperparameters(config: Any) -> dict[str, Any]:

@@ -28,6 +28,8 @@ log = logging.getLogger(__name__)
 
 _DONE = "done.json"
 _DONE_VERSION = 1
+#: Keys whose change does not make a finished job worth doing again.
+_MEANS = ("memory", "checkpoint", "resume")
 
 
 @dataclass(frozen=True)
@@ -168,7 +170,8 @@ def _short(value: Any) -> str:
 def _fingerprint(verb: str, config: Any) -> str:
     """Changes with the settings, and with the size or time of any file that they name."""
     stamps = [(str(p), p.stat().st_size, p.stat().st_mtime_ns) for p in files_named(config)]
-    return _digest([verb, asdict(config), stamps])
+    values = {key: value for key, value in asdict(config).items() if key not in _MEANS}
+    return _digest([verb, values, stamps])
 
 
 def _is_product(path: Path) -> bool:

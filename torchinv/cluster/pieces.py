@@ -1,0 +1,155 @@
+"""A part of a job in time and space that is solved on its own: a tile, or a block of pixels."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torchinv.data import Grid, Window
+from torchinv.data.deferred import Deferred
+from torchinv.inversion.job import Job
+from torchinv.inversion.regrid import frame_times, overlap, same_pixels
+
+Box = tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Nested boxes of (frames, rows, columns) of the whole job's maps.
+
+    Attributes:
+        core: what it contributes to the result.
+        seen: whose data it fits. At the edge of the field it may reach beyond the maps.
+        solved: what it solves for.
+    """
+
+    core: Box
+    seen: Box
+    solved: Box
+
+
+@dataclass(frozen=True)
+class Part:
+    """A piece as a job of its own.
+
+    Attributes:
+        whole: the job that it was cut from.
+        starts: by window, where its first pixel (t, y, x) lies in the whole window. A window
+            that misses the piece has no entry, and stands in `job` as one empty pixel.
+    """
+
+    whole: Job
+    piece: Piece
+    job: Job
+    starts: dict[str, tuple[int, int, int]]
+
+    @classmethod
+    def cut(cls, whole: Job, piece: Piece) -> "Part":
+        """No data are read."""
+        if piece.core == tuple(slice(0, n) for n in shape_of(whole)):
+            return cls(whole, piece, whole, {w.name: (0, 0, 0) for w in whole.observation.windows})
+        grid, area = whole.grid.region(*piece.solved[1:]), whole.grid.region(*piece.seen[1:])
+        windows, starts = [], {}
+        for window in whole.observation.windows:
+            frames, (rows, columns) = _frames(whole, window, piece), _pixels(window.grid, area)
+            if all(span.start < span.stop for span in (frames, rows, columns)):
+                windows.append(_within(whole, window.part(frames, rows, columns), piece))
+                starts[window.name] = frames.start, rows.start, columns.start
+            else:
+                windows.append(_empty(window, grid))
+        job = replace(
+            whole,
+            observation=replace(whole.observation, windows=tuple(windows)),
+            grid=grid,
+            time=None if whole.time is None else whole.time[piece.solved[0]],
+            whole=whole.grid,
+        )
+        return cls(whole, piece, job, starts)
+
+    def loaded(self) -> "Part":
+        """With all its data in memory."""
+        observation = self.job.observation
+        windows = tuple(window.loaded() for window in observation.windows)
+        return replace(
+            self, job=replace(self.job, observation=replace(observation, windows=windows))
+        )
+
+    def owns(self, window: Window) -> np.ndarray:
+        """(mt, my, mx) which pixels of a crop of a window have their fit from this piece.
+
+        Each belongs to the nearest pixel and frame of the model.
+        """
+        whole, frame = self.whole, np.zeros((1, 1, 1))
+        if whole.time is not None and window.time is not None:
+            times = window.time.reshape(len(window.time), 1, -1)
+            frame = np.interp(times, whole.time, np.arange(whole.frames))
+        owned = np.ones((len(frame), *window.grid.shape), bool)
+        indices = frame, *whole.grid.index(*window.grid.centres())
+        for index, span, size in zip(indices, self.piece.core, shape_of(whole), strict=True):
+            # The odd offset keeps a centre that lies on a border clear of rounding errors.
+            nearest = np.floor(index + 0.5013).clip(0, size - 1)
+            owned &= (nearest >= span.start) & (nearest < span.stop)
+        return owned
+
+
+def shape_of(job: Job) -> tuple[int, int, int]:
+    """(nt, ny, nx) of the job's maps."""
+    return job.frames, *job.grid.shape
+
+
+def is_plain(job: Job, window: Window) -> tuple[bool, bool]:
+    """Whether the window has the model's own times, and its own pixels."""
+    simultaneous = job.time is None or np.array_equal(frame_times(window), job.time)
+    return simultaneous, same_pixels(window.grid, job.grid)
+
+
+def _pixels(grid: Grid, area: Grid) -> tuple[slice, slice]:
+    """The rows and columns of `grid` that `area` touches; there may be none."""
+    indices = [index.round(6) + 0.5 for index in grid.index(*area.corners())]
+    if any(
+        index.max() <= 0 or index.min() >= n for index, n in zip(indices, grid.shape, strict=True)
+    ):
+        return slice(0, 0), slice(0, 0)
+    # Shrunk a little, so that an edge that the grids share takes in no further row.
+    scale = [d * (1 - 1e-3 / n) for d, n in zip(area.pixel_scale, area.shape, strict=True)]
+    return overlap(grid, replace(area, pixel_scale=(scale[0], scale[1])))
+
+
+def _span(job: Job, piece: Piece) -> tuple[float, float]:
+    """The times whose data the piece fits."""
+    assert job.time is not None
+    frames = piece.seen[0]
+    first = job.time[frames.start] if frames.start > 0 else -math.inf
+    return first, job.time[frames.stop - 1] if frames.stop < job.frames else math.inf
+
+
+def _frames(job: Job, window: Window, piece: Piece) -> slice:
+    if window.time is None:
+        return slice(0, 1)
+    first, last = _span(job, piece)
+    times = window.time.reshape(len(window.time), -1)
+    start, stop = int((times.max(1) < first).sum()), int((times.min(1) <= last).sum())
+    if job.settings.method == "pixelwise" and not is_plain(job, window)[0]:
+        # Here the data are interpolated to the model's times, from the frames on either side.
+        return slice(max(start - 1, 0), min(stop + 1, len(times)))
+    return slice(start, stop)
+
+
+def _within(job: Job, window: Window, piece: Piece) -> Window:
+    """Without the columns of a raster that were taken before or after the piece's frames."""
+    if window.time is None or window.time.ndim == 1 or job.settings.method == "pixelwise":
+        return window
+    first, last = _span(job, piece)
+    outside = ((window.time < first) | (window.time > last))[:, None, :, None, None]
+    stokes, outside = window.stokes, np.broadcast_to(outside, window.stokes.shape)
+
+    def fetch(index: Box) -> np.ndarray:
+        return np.where(outside[index], np.nan, np.asarray(stokes[index]))
+
+    return replace(window, stokes=Deferred.of(fetch, stokes.shape, stokes.dtype))
+
+
+def _empty(window: Window, grid: Grid) -> Window:
+    pixel = window.part(*[slice(0, 1)] * 3)
+    stokes = np.full(pixel.stokes.shape, np.nan, pixel.stokes.dtype)
+    return replace(pixel, stokes=stokes, sigma=np.ones(()), offset=grid.offset)
