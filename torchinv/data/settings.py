@@ -1,13 +1,24 @@
 """The choices that shape an inversion. The command line's keys are these fields."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, TypeVar
 
 from torchinv.data.errors import InputError, check_choice
 
 METHODS = ("coupled", "regularized", "pixelwise")
+#: What `Settings.calibrate` may name.
+CALIBRATED = (
+    "offset",
+    "rotation",
+    "scale",
+    "gain",
+    "wavelength_shift",
+    "psf_width",
+    "defocus",
+    "stray_light",
+)
 
 
 @dataclass
@@ -141,6 +152,31 @@ class UncertaintySettings:
 
 
 @dataclass
+class CalibrationSettings:
+    """How the instrument parameters named in `calibrate` are fitted.
+
+    Attributes:
+        reference: the window that is taken to be right; by default the finest.
+        windows: those to calibrate; by default all but the reference.
+        reach: arcsec within which the cross-correlation looks for the offset; by default half
+            the smaller field. 0 starts from the given offset.
+        stray_light_fwhm: arcsec over which stray light is spread; by default it is fitted too.
+    """
+
+    reference: str | None = None
+    windows: list[str] = field(default_factory=list)
+    reach: float | None = None
+    stray_light_fwhm: float | None = None
+
+    def __post_init__(self) -> None:
+        self.windows = _names("calibration.windows", self.windows)
+        if self.reach is not None:
+            _at_least("calibration.reach", self.reach, 0)
+        if self.stray_light_fwhm is not None:
+            _positive("calibration.stray_light_fwhm", self.stray_light_fwhm)
+
+
+@dataclass
 class Settings:
     """All choices of one inversion.
 
@@ -150,6 +186,9 @@ class Settings:
         dtype: "float32" or "float64".
         compile: "auto" compiles when the job is long enough to gain; "always" or "never".
         seed: of restarts and sampled uncertainties.
+        calibrate: instrument parameters to fit with the atmosphere, for each window but a
+            reference: any of offset, rotation, scale, gain, wavelength_shift, psf_width,
+            defocus and stray_light.
     """
 
     method: str = "coupled"
@@ -157,17 +196,22 @@ class Settings:
     dtype: str = "float32"
     compile: str = "auto"
     seed: int = 0
+    calibrate: list[str] = field(default_factory=list)
     model: ModelSettings = field(default_factory=ModelSettings)
     regularization: RegularizationSettings = field(default_factory=RegularizationSettings)
     solver: SolverSettings = field(default_factory=SolverSettings)
     noise: NoiseSettings = field(default_factory=NoiseSettings)
     uncertainty: UncertaintySettings = field(default_factory=UncertaintySettings)
+    calibration: CalibrationSettings = field(default_factory=CalibrationSettings)
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
         check_choice("dtype", self.dtype, ("float32", "float64"))
         check_choice("compile", self.compile, ("auto", "always", "never"))
         _at_least("seed", self.seed, 0)
+        self.calibrate = _names("calibrate", self.calibrate)
+        for name in self.calibrate:
+            check_choice("calibrate", name, CALIBRATED)
 
 
 Group = TypeVar("Group", bound=Any)
@@ -196,6 +240,14 @@ def describe(value: Any) -> Any:
     if value is None or isinstance(value, str | int | float):
         return value
     return value.item() if getattr(value, "shape", None) == () else f"<{type(value).__name__}>"
+
+
+def _names(name: str, value: Any) -> list[str]:
+    """One name or several, as a list without repeats."""
+    names = [value] if isinstance(value, str) else value or []
+    if not isinstance(names, Collection) or not all(isinstance(entry, str) for entry in names):
+        raise InputError(f"{name} is {value!r}. Give a list of names.")
+    return list(dict.fromkeys(names))
 
 
 def _at_least(name: str, value: float, least: float) -> None:

@@ -77,7 +77,9 @@ class Instrument:
         # By default, whole fractions of a pixel that sample λ/D twice, give or take 1 %.
         dy, dx = (d / math.ceil(1.98 * d * self.cutoff) for d in window.pixel_scale)
         scale = window.psf_pixel_scale or (dy, dx)
-        return replace(window, psf=self._diffraction_pattern(scale), psf_pixel_scale=scale)
+        pupil = {name: getattr(self, name) for name in ("aperture", "obscuration", "defocus")}
+        psf = self._diffraction_pattern(scale)
+        return replace(window, psf=psf, psf_pixel_scale=scale, metadata={"pupil": pupil})
 
     @property
     def cutoff(self) -> float:

@@ -8,10 +8,12 @@ from torch import Tensor
 
 from torchinv.data import Callback, InputError, Observation, Result, Settings
 from torchinv.data.settings import updated
-from torchinv.inversion.coupled import CoupledFit
+from torchinv.inversion.calibration import coupled_fit
 from torchinv.inversion.forward import CustomModel
-from torchinv.inversion.job import prepare
+from torchinv.inversion.job import Job, prepare
+from torchinv.inversion.memory import check_memory
 from torchinv.inversion.pixelwise import invert_pixelwise
+from torchinv.inversion.precision import exact_matmul
 
 
 def invert(
@@ -43,9 +45,18 @@ def invert(
         raise InputError("observation: give an Observation, such as torchinv.load(path) returns.")
     settings = updated(settings or Settings(), changes | ({"method": method} if method else {}))
     job = prepare(observation, settings, forward)
-    with torch.no_grad():
+    check(job, penalties)
+    check_memory(job)
+    with torch.no_grad(), exact_matmul():
         if settings.method != "pixelwise":
-            return CoupledFit.of(job, callbacks, penalties).run(init)
-        if penalties or settings.regularization.prior is not None:
-            raise InputError("a pixel-wise fit takes no penalty or prior. Use method=regularized.")
+            return coupled_fit(job, callbacks, penalties).run(init)
         return invert_pixelwise(job, init, callbacks)
+
+
+def check(job: Job, penalties: Sequence[Callable[[Tensor], Tensor]] = ()) -> None:
+    """Refuse what the job's method cannot do."""
+    settings = job.settings
+    if settings.method == "pixelwise" and (penalties or settings.regularization.prior is not None):
+        raise InputError("a pixel-wise fit takes no penalty or prior. Use method=regularized.")
+    if settings.method == "pixelwise" and settings.calibrate:
+        raise InputError("calibrate: a pixel-wise fit has no model of the optics. Use coupled.")

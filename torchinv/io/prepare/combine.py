@@ -16,7 +16,7 @@ from torchinv.io.units import LIGHT_SPEED
 from torchinv.io.world import parse_date
 
 if TYPE_CHECKING:
-    from torchinv.io.prepare.correlation import Image
+    from torchinv.data.registration import Image
 
 _POINTING_ERROR = 60.0  # arcsec
 _SAME_VELOCITY = 0.3  # km/s
@@ -97,7 +97,7 @@ def _match_observers(first: Draft, drafts: list[Draft]) -> None:
 
 
 def _align(first: Draft, drafts: list[Draft], reach: float) -> None:
-    from torchinv.io.prepare.correlation import register
+    from torchinv.data.registration import register
 
     lead = drafts[0]
     fixed, moving = _image(first), _image(lead)
@@ -185,7 +185,7 @@ def _mean_spectrum(draft: Draft, y: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 def _image(draft: Draft) -> "Image":
     """The continuum of the first frame."""
-    from torchinv.io.prepare.correlation import Image
+    from torchinv.data.registration import Image
 
     assert draft.grid is not None
     if draft.intensity is None:

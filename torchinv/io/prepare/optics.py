@@ -50,6 +50,7 @@ def set_psf(draft: Draft, options: LoadOptions) -> None:
     """The user's image, or the diffraction pattern of the pupil."""
     if options.is_word("psf", "none"):
         draft.psf = draft.psf_pixel_scale = None
+        draft.metadata.pop("pupil", None)
     elif options.is_word("psf", "pupil") or (options.psf is None and options.aperture):
         if draft.has_scale:
             _set_pupil_psf(draft, options)
@@ -58,6 +59,7 @@ def set_psf(draft: Draft, options: LoadOptions) -> None:
             draft.note("psf", None, message, logging.WARNING)
     elif options.psf is not None:
         image, stored = given_array("psf", options.psf)
+        draft.metadata.pop("pupil", None)
         draft.psf, draft.psf_pixel_scale = image.squeeze() if image.ndim > 2 else image, None
         if "CDELT1" in stored.header and "arcsec" in str(stored.header.get("CUNIT1")).lower():
             draft.psf_pixel_scale = [abs(stored.header.get(f"CDELT{n}", 0)) for n in (2, 1)]
@@ -85,15 +87,9 @@ def _set_pupil_psf(draft: Draft, options: LoadOptions) -> None:
     # A whole fraction of the pixel that samples the pattern without aliasing.
     dy, dx = (size / math.ceil(2 * size / resolution) for size in draft.grid.pixel_scale)
     draft.psf_pixel_scale = dy, dx
-    draft.psf = telescope_psf(
-        options.aperture,
-        wavelength,
-        (dy, dx),
-        obscuration=options.obscuration or 0.0,
-        defocus=options.defocus or 0.0,
-        spiders=options.spiders or 0,
-        spider_width=options.spider_width or 0.0,
-    )
+    names = "aperture", "obscuration", "defocus", "spiders", "spider_width"
+    draft.metadata["pupil"] = pupil = {name: getattr(options, name) or 0 for name in names}
+    draft.psf = telescope_psf(wavelength=wavelength, pixel_scale=(dy, dx), **pupil)
     draft.note("psf", "pupil", f"computed the PSF of a {options.aperture:g} m pupil")
 
 

@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage, optimize, signal
 
-from torchinv.data import Grid
+from torchinv.data.grid import Grid
 
 _LARGEST = 768  # Pixels along a side of the search raster.
 _LEAST_OVERLAP = 0.3  # Of the smaller field.
 _LEAST_CORRELATION = 0.5
-_LEAST_SIGNIFICANCE = 5.0  # Standard deviations of the correlation of unrelated images.
 _FEWEST_TO_TURN = 32  # Pixels along each side.
 
 
@@ -51,10 +50,22 @@ class Image:
         return Image(self.values[parts[0], parts[1]], self.grid.region(*parts))
 
 
-def register(fixed: Image, moving: Image, reach: float) -> tuple[Grid, float] | None:
+def register(
+    fixed: Image,
+    moving: Image,
+    reach: float,
+    *,
+    turn: bool = True,
+    stretch: bool = False,
+    significance: float = 5.0,
+) -> tuple[Grid, float] | None:
     """The grid that lays `moving` best on `fixed`, within `reach` arcsec, and the correlation.
 
     None if the best match is one that chance could give.
+
+    Args:
+        turn, stretch: whether the rotation and the pixel scale may change too.
+        significance: the least, in standard deviations of the correlation of unrelated images.
     """
     start = moving.grid
     near, part = fixed.around(start, reach), moving.around(fixed.grid, reach)
@@ -62,7 +73,7 @@ def register(fixed: Image, moving: Image, reach: float) -> tuple[Grid, float] | 
         return None
     dy, dx = _search(near, part, reach)
     grid = replace(start, offset=(start.offset[0] + dy, start.offset[1] + dx))
-    return _refine(fixed, Image(moving.values, grid))
+    return _refine(fixed, Image(moving.values, grid), turn, stretch, significance)
 
 
 def _search(fixed: Image, moving: Image, reach: float) -> tuple[float, float]:
@@ -102,8 +113,10 @@ def _raster(image: Image, size: float) -> tuple[np.ndarray, np.ndarray, tuple[fl
     return np.where(known, values - mean, 0), known * 1.0, (y[0], x[0])
 
 
-def _refine(fixed: Image, moving: Image) -> tuple[Grid, float] | None:
-    """Fractions of a pixel, and the rotation if the overlap is wide enough to show it."""
+def _refine(
+    fixed: Image, moving: Image, turn: bool, stretch: bool, least: float
+) -> tuple[Grid, float] | None:
+    """Fractions of a pixel, and rotation and scale if the overlap is wide enough to show them."""
     start, size = moving.grid, max(*fixed.grid.pixel_scale, *moving.grid.pixel_scale)
     near, part = fixed.around(start, 4 * size), moving.around(fixed.grid, 4 * size)
     if min(np.isfinite(image.values).sum() for image in (near, part)) < 16:
@@ -114,12 +127,16 @@ def _refine(fixed: Image, moving: Image) -> tuple[Grid, float] | None:
     coarse = part if moving_is_coarse else near
     every = (slice(None, None, math.ceil(max(coarse.grid.shape) / 200)),) * 2
     centre = complex(*part.grid.offset[::-1])
+    wide = min(coarse.grid.shape) >= _FEWEST_TO_TURN
+    free = np.flatnonzero([True, True, turn and wide, stretch and wide])
 
     def moved(grid: Grid, change: np.ndarray) -> Grid:
-        dy, dx, turn = (*change, 0.0)[:3]
-        place = (complex(*grid.offset[::-1]) - centre) * np.exp(1j * np.radians(turn)) + centre
-        offset = float(place.imag + dy * size), float(place.real + dx * size)
-        return replace(grid, offset=offset, rotation=grid.rotation + float(turn))
+        dy, dx, angle, percent = (change @ np.eye(4)[free]).tolist()
+        factor = 1 + percent / 100
+        arm = (complex(*grid.offset[::-1]) - centre) * factor * np.exp(1j * np.radians(angle))
+        offset = float((centre + arm).imag + dy * size), float((centre + arm).real + dx * size)
+        scale = grid.pixel_scale[0] * factor, grid.pixel_scale[1] * factor
+        return Grid(grid.shape, scale, offset, grid.rotation + angle)
 
     def mismatch(change: np.ndarray) -> float:
         shifted = Image(part.values, moved(part.grid, change))
@@ -129,14 +146,14 @@ def _refine(fixed: Image, moving: Image) -> tuple[Grid, float] | None:
         both = both[:, np.isfinite(both).all(0)]
         return -np.corrcoef(both)[0, 1] if both.shape[1] > 8 and both.std(1).all() else 0.0
 
-    count = 3 if min(coarse.grid.shape) >= _FEWEST_TO_TURN else 2
+    count = len(free)
     settings = {"initial_simplex": 0.5 * np.eye(count + 1, count, -1), "xatol": 5e-3, "fatol": 1e-6}
     best = optimize.minimize(mismatch, np.zeros(count), method="Nelder-Mead", options=settings)
     correlation = float(-best.fun)
     other = near if moving_is_coarse else part
     shared = coarse.values + 0 * other.at(*coarse.grid.centres())
     significance = np.arctanh(min(correlation, 0.999)) * math.sqrt(_independent_samples(shared))
-    if correlation < _LEAST_CORRELATION or significance < _LEAST_SIGNIFICANCE:
+    if correlation < _LEAST_CORRELATION or significance < least:
         return None
     return moved(start, best.x), correlation
 

@@ -1,0 +1,88 @@
+"""Which windows are calibrated, and what no data of this kind could determine."""
+
+import math
+from numbers import Real
+
+from torchinv.data import InputError, Window, check_choice
+from torchinv.inversion.job import Job
+
+#: Why one window cannot tell each parameter apart from the atmosphere.
+_ALONE = {
+    "offset": "a shifted atmosphere",
+    "rotation": "a rotated atmosphere",
+    "scale": "a stretched atmosphere",
+    "gain": "a brighter atmosphere",
+    "wavelength_shift": "a uniform flow",
+    "psf_width": "a smoother atmosphere",
+    "defocus": "a smoother atmosphere",
+    "stray_light": "an atmosphere of lower contrast",
+}
+_PUPIL = {"aperture", "obscuration", "defocus", "spiders", "spider_width"}
+
+
+def choose_windows(job: Job) -> tuple[Window, list[Window]]:
+    """The reference, and the windows that are calibrated against it."""
+    observation, settings = job.observation, job.settings.calibration
+    names = [window.name for window in observation.windows]
+    if len(names) == 1:
+        wanted = job.settings.calibrate[0]
+        raise InputError(
+            f"calibrate: the {wanted} of the only window cannot be found, because "
+            f"{_ALONE[wanted]} gives the same data. Add a second window as the reference."
+        )
+    reference = settings.reference or observation.finest.name
+    check_choice("calibration.reference", reference, names)
+    for name in settings.windows:
+        check_choice("calibration.windows", name, names)
+    if reference in settings.windows:
+        raise InputError(
+            f"calibration.windows: {reference!r} is the reference, against which the others are "
+            "measured. Name another as calibration.reference."
+        )
+    windows = [observation[name] for name in settings.windows or names if name != reference]
+    _check_model(job)
+    for window in (observation[reference], *windows):
+        if not job.weights(window).any():
+            raise InputError(
+                f"calibrate: noise.weights and noise.mask leave nothing of {window.name!r}. "
+                "Relax them, or choose other calibration.windows and calibration.reference."
+            )
+    for window in windows:
+        _check_psf(job, window)
+    return observation[reference], windows
+
+
+def _check_model(job: Job) -> None:
+    wanted = set(job.settings.calibrate)
+    if {"psf_width", "defocus"} <= wanted:
+        raise InputError("calibrate: psf_width and defocus blur almost alike. Choose one.")
+    if "wavelength_shift" in wanted and job.custom:
+        raise InputError("calibrate: wavelength_shift needs the built-in model. Leave it out.")
+    if wanted & {"psf_width", "defocus"} and job.settings.method != "coupled":
+        raise InputError(f"calibrate: method={job.settings.method} uses no PSF. Use coupled.")
+
+
+def _check_psf(job: Job, window: Window) -> None:
+    wanted = set(job.settings.calibrate)
+    if wanted & {"psf_width", "defocus"} and (window.psf is None or window.psf.size == 1):
+        raise InputError(
+            f"calibrate: window {window.name!r} has no `psf` to adjust. Give it a first guess "
+            "with data.psf or data.aperture, or leave it out of calibration.windows."
+        )
+    if "defocus" in wanted and not _is_pupil(window.metadata.get("pupil")):
+        raise InputError(
+            f"calibrate: the `psf` of {window.name!r} is an image, and defocus needs a pupil. "
+            "Give data.aperture, or fit psf_width instead."
+        )
+
+
+def _is_pupil(pupil: object) -> bool:
+    return (
+        isinstance(pupil, dict)
+        and set(pupil) <= _PUPIL
+        and all(isinstance(value, Real) and math.isfinite(value) for value in pupil.values())
+        and pupil.get("aperture", 0) > 0
+        and 0 <= pupil.get("obscuration", 0) < 1
+        and pupil.get("spiders", 0) in range(65)
+        and isinstance(pupil.get("spiders", 0), int)
+    )
