@@ -207,3 +207,10 @@ def test_sampled_and_local_errors_agree_away_from_the_edges(two_telescopes, resu
     )
     for name in ("field_strength", "velocity"):
         assert np.median(sampled[name] / local[name]) == pytest.approx(1, abs=0.2)
+
+
+def test_a_rough_scene_does_not_keep_its_own_smoothing_strong():
+    truth = smooth_scene((8, 8), pixel=0.9)
+    result = fit(observe(truth, samples=8), "regularized")
+    assert result.chi2 < 1.2
+    assert_recovered(result.model, truth, scale=1.5)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchinv.inversion.term import WindowTerm
+from torchinv.physics.memory import large_empty
 
 
 @dataclass
@@ -57,8 +58,8 @@ def linearize(term: WindowTerm, x: Tensor, residual: Tensor, basis: list[Tensor]
     vectors = [(rows @ response).T.contiguous() for rows in basis]
     sizes = [len(rows) for rows in basis]
     groups = sizes if len(term.maps) > 1 else [sum(sizes)]
-    gradient, jacobian = torch.empty_like(flat), x.new_empty(len(x), sum(sizes), flat.shape[1])
-    information = x.new_empty(len(groups), len(x), *flat.shape)
+    gradient, jacobian = torch.empty_like(flat), large_empty(x, len(x), sum(sizes), flat.shape[1])
+    information = large_empty(x, len(groups), len(x), *flat.shape)
     for run, block in model.chunks(flat, term.inputs, jacobian=True):
         back = pulled[..., run].mT
         back = (back @ response if term.shares is None else back).transpose(0, 1).flatten(1)

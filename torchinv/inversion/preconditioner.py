@@ -17,6 +17,7 @@ from torchinv.inversion.strip import Strip
 from torchinv.inversion.term import WindowTerm
 from torchinv.optim import small_matrices
 from torchinv.optim.conjugate_gradient import Map
+from torchinv.physics.memory import large_empty
 
 #: The lowest band peaks where the blurriest window's |OTF|² has fallen to `_FADED`, but between
 #: these frequencies in cycles per pixel. The others follow at octaves. Narrower bands do worse:
@@ -64,7 +65,7 @@ class Bands:
             free: (p, n).
         """
         size, count = information.shape[-2:]
-        blocks = information.new_empty(size, size, len(self.filters), count)
+        blocks = large_empty(information, size, size, len(self.filters), count)
         penalty = (weights.to(blocks).T @ self.symbols)[..., None]
         diagonal, step = diagonal.expand(size, count), _RUN.get(blocks.device.type, _RUN["cuda"])
         step //= len(self.filters) // 2 + 1

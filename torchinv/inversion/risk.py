@@ -21,8 +21,9 @@ from torchinv.inversion.errors import ignorance
 from torchinv.inversion.problem import CoupledLinearization, Misfit
 from torchinv.optim import small_matrices
 
-#: Waves whose mean g² is below this say nothing of the true power.
-_VISIBLE = 0.05
+#: Waves whose mean g² is below the first say nothing of the true power; above the second, they
+#: tell it reliably.
+_VISIBLE, _CLEAR = 0.05, 0.5
 #: Beyond the visible waves, the true power is taken to fall with this power of the frequency.
 _FALL = 4.0
 #: The factors on a weight that are tried in one step.
@@ -105,15 +106,15 @@ def _continued(signal: Tensor, gain: Tensor, shape: tuple[int, int], frequency: 
     """signal / gain where the waves are visible, and a falling power law beyond; all (p, m).
 
     Where the OTF is small, errors of the model look like strong waves. They are kept out by
-    never letting the power rise again beyond the largest scales.
+    not letting the power of faint, short waves rise again.
     """
-    visible = (gain > _VISIBLE).unflatten(1, shape)
+    visible, clear = ((gain > limit).unflatten(1, shape) for limit in (_VISIBLE, _CLEAR))
     power = (signal / gain.clamp(min=_VISIBLE)).unflatten(1, shape)
     for ring in range(1, shape[1]):
         previous = power[..., ring - 1]
         fall = (frequency[ring - 1] / frequency[ring]).clamp(min=0.5) ** _FALL
         measured = power[..., ring]
         if frequency[ring - 1] > 0.15:
-            measured = torch.minimum(measured, previous)
+            measured = torch.where(clear[..., ring], measured, torch.minimum(measured, previous))
         power[..., ring] = torch.where(visible[..., ring], measured, previous * fall)
     return power.flatten(1)

@@ -10,8 +10,13 @@ from torchinv.inversion.job import Job
 from torchinv.inversion.problem import CoupledLinearization, Misfit
 from torchinv.inversion.risk import Risk
 
-#: In the first stage the weight is at least this times chi2, so it eases off as the fit improves.
+#: In the first stage the weight is this times chi2, so it eases off as the fit improves.
 _COARSE = 100.0
+#: It falls at least this many times over in each step: strong smoothing of a rough scene keeps
+#: chi2 high, and would otherwise keep itself up.
+_EASING = 3.0
+#: Weights are chosen starting from at most this share of the data's mean curvature.
+_MODERATE = 3e-3
 #: An automatic weight is at least this share of the data's mean curvature. However low the
 #: noise, structure within a model pixel limits how far the blur can be undone.
 _MODEL_ERROR = 1.5e-4
@@ -28,7 +33,7 @@ class Stage:
     """A run of steps under one rule for the weights.
 
     Attributes:
-        rule: "coarse" follows chi2, "choose" follows the risk, and "keep" holds the weights.
+        rule: "coarse" eases off with chi2, "choose" follows the risk, and "keep" holds the weights.
         factor: on the weights that the user gave.
         tolerance: the share of the merit that a step must gain for the stage to go on.
     """
@@ -56,10 +61,10 @@ class Schedule:
         self.stages.append(Stage("final weights", "keep", last, tolerance))
 
     def first_weights(self, stage: int, chi2: float) -> Tensor:
-        """The weights that need no Jacobian."""
+        """The weights before the first step."""
         weights = self.given * self.stages[stage].factor
         if self.stages[stage].rule == "coarse":
-            weights = torch.fmax(weights, weights.new_tensor(_COARSE * max(chi2, 1)))
+            weights = torch.fmax(weights, weights.new_tensor(_EASING * _COARSE * chi2))
         return weights.nan_to_num(_COARSE) * self.relative
 
     def weights(
@@ -67,17 +72,19 @@ class Schedule:
     ) -> tuple[Tensor, bool]:
         """The weights for the step from `point`, and whether they have settled."""
         problem, rule = model.problem, self.stages[stage].rule
-        present, automatic = problem.weights, self.given.isnan() & (self.relative > 0)
-        target = self.first_weights(stage, sum(point.squares) / problem.count)
-        if rule == "keep":
-            target = torch.where(automatic, present, target)
-        elif automatic.any():
-            chosen = self._choose(model, point) if rule == "choose" else target.clone()
-            least = (_MODEL_ERROR * model.curvature().mean() + _WEAKEST) * self.relative
-            chosen[0] = torch.maximum(chosen[0], least)
-            target = torch.where(automatic, chosen, target)
+        present, curvature = problem.weights, float(model.curvature().mean())
+        automatic = self.given.isnan() & (self.relative > 0)
+        chosen = present
+        if rule != "keep":
+            moderate = torch.full_like(present, min(_COARSE, _MODERATE * curvature)) * self.relative
+            chosen = self._choose(model, point) if rule == "choose" else moderate
+            chosen[0] = chosen[0].clamp(min=(_MODEL_ERROR * curvature + _WEAKEST) * self.relative)
+        given = self.given.nan_to_num(0) * self.stages[stage].factor * self.relative
+        target = torch.where(automatic, chosen, given)
         if rule == "coarse":
-            return target, True
+            chi2 = sum(point.squares) / problem.count
+            strong = torch.minimum(_COARSE * chi2 * self.relative, present / _EASING)
+            return torch.maximum(target, strong), bool((strong <= _SETTLED * target + 1).all())
         target = torch.where(present > _WEAKEST, torch.maximum(target, present / _PACE), target)
         change = (target / present).nan_to_num(1).log().abs().max().exp()
         return target, bool(change <= (_SETTLED if rule == "choose" else 1.0001))
@@ -85,11 +92,13 @@ class Schedule:
     def _choose(self, model: CoupledLinearization, point: Misfit) -> Tensor:
         risk = Risk.at(model, point)
         best = risk.best_weights(self.relative).clamp(_WEAKEST, _STRONGEST * max(risk.noise, 1))
-        # An unknown far freer than the rest soaks up their errors: a field that jitters from
-        # pixel to pixel broadens the line as unresolved flows do. The linear risk misses that.
+        # Behind a blur, an unknown far freer than the rest soaks up their errors: a field that
+        # jitters from pixel to pixel broadens the line as flows do. The linear risk misses that.
         problem = model.problem
         varies = (problem.lower < problem.upper).flatten(1).any(1) & (self.relative > 0)
-        best[0] = best[0].clamp(min=(best[0].log() * varies).sum().div(varies.sum()).exp())
+        typical = (best[0].log() * varies).sum().div(varies.sum()).exp()
+        hidden = 1 - (problem.modes.transfer @ problem.modes.share).min()
+        best[0] = best[0].clamp(min=hidden * typical)
         return best * self.relative
 
 

@@ -14,6 +14,7 @@ from torchinv.inversion.pixels import kernel_inputs
 from torchinv.inversion.regrid import frames
 from torchinv.inversion.strip import Strip
 from torchinv.inversion.view import View
+from torchinv.physics.memory import large_empty
 from torchinv.physics.spectral import lagrange_weights
 
 #: Pixels times planes that go through an operator together.
@@ -57,12 +58,12 @@ class WindowTerm:
         model, ns = self.model, len(self.data)
         response = model.response if self.shares is None else None
         size = model.size if model.shifted is None else model.shifted.shape[-1]
-        planes = x.new_empty(ns, size, x[0].numel())
+        planes = large_empty(x, ns, size, x[0].numel())
         for run, block in model.chunks(x.flatten(1), self.inputs):
             block = block.permute(1, 2, 0)
             planes[..., run] = block[:, :size] if response is None else response @ block
         planes = planes.view(-1, *x.shape[1:])
-        seen = x.new_empty(len(planes), *self.data.shape[2:])
+        seen = large_empty(x, len(planes), *self.data.shape[2:])
         for some in self.blocks(len(planes)):
             seen[some] = self.view(planes[some])
         return self._shift(seen.unflatten(0, (ns, size)))
@@ -77,7 +78,7 @@ class WindowTerm:
     def pull_back(self, residual: Tensor) -> Tensor:
         """Dᵀ weight residual, as (ns, nw, n), or on the internal samples where they are shifted."""
         weighted = self._unshift(residual * self.weight).flatten(0, 1)
-        planes = residual.new_empty(len(weighted), self.job.frames, *self.strip.grid.shape)
+        planes = large_empty(residual, len(weighted), self.job.frames, *self.strip.grid.shape)
         for some in self.blocks(len(planes)):
             planes[some] = self.view.adjoint(weighted[some])
         return planes.view(len(residual), -1, planes[0].numel())

@@ -9,9 +9,6 @@ from torch import Tensor
 
 from torchinv.operators.base import LinearOperator, Shape
 
-# PyTorch announces this once for every process; users can do nothing about it.
-warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-
 
 class SparseOperator(LinearOperator):
     """y = A x for a `torch.sparse` COO matrix A of shape (prod(out_shape), prod(in_shape)).
@@ -29,8 +26,10 @@ class SparseOperator(LinearOperator):
         if tuple(matrix.shape) != expected:
             raise ValueError(f"the matrix is {tuple(matrix.shape)}; these shapes need {expected}")
         matrix = matrix.to_sparse_coo().coalesce()
-        self.register_buffer("rows", matrix.to_sparse_csr(), persistent=False)
-        self.register_buffer("columns", matrix.t().coalesce().to_sparse_csr(), persistent=False)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+            for name, form in (("rows", matrix), ("columns", matrix.t().coalesce())):
+                self.register_buffer(name, form.to_sparse_csr(), persistent=False)
 
     def forward(self, x: Tensor) -> Tensor:
         batch = self._batch_shape(x, self.in_shape)

@@ -2,17 +2,17 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cache
 
 import torch
 from torch import Tensor
 
 from torchinv.physics import compiler, tracing
+from torchinv.physics.memory import keep_heap
 from torchinv.physics.tracing import PixelFunction
 from torchinv.physics.variant import PIXELS, Variant, graph_of
 
 #: Spectral samples in one call for a Jacobian: on a CPU few enough for the cache, on a GPU
-#: enough to fill it. Values take four times as many.
+#: enough to fill it. Values take three times as many.
 CHUNK = {"cpu": 14_000, "cuda": 4_000_000}
 #: Pixels times samples of Jacobian work that take eager mode about half as long as it takes to
 #: compile one kernel. Later runs gain too, so waiting pays from there on.
@@ -46,7 +46,7 @@ class Kernel:
             like = constants[0]
             plain = Variant(function, False, ((count, PIXELS), *shapes), like.dtype, like.device)
             self.variants = {False: plain, True: replace(plain, jacobian=True)}
-        _keep_heap()
+        keep_heap()
 
     @torch.no_grad()
     def __call__(self, x: Tensor, inputs: Sequence[Tensor], jacobian: bool = False) -> Tensor:
@@ -67,7 +67,7 @@ class Kernel:
     ) -> Iterator[tuple[slice, Tensor]]:
         """The same for one run of pixels after another."""
         size = max(16, CHUNK.get(x.device.type, CHUNK["cuda"]) // self.samples)
-        size *= 1 if jacobian else 4
+        size *= 1 if jacobian else 3
         for start in range(0, x.shape[1], size):
             run = slice(start, start + size)
             yield run, self(x[:, run], [values[run] for values in inputs], jacobian)
@@ -94,12 +94,3 @@ def warm_up(
         if loaded := compiler.load(kernel.variants[part]):
             kernel.compiled[part] = loaded
     return all(part in kernel.compiled for kernel, part in wanted)
-
-
-@cache
-def _keep_heap() -> None:
-    """glibc returns freed blocks to the system unless it has once seen a larger one freed.
-
-    Every chunk would then fault its pages in anew, which doubles its time.
-    """
-    torch.empty(31 << 20, dtype=torch.uint8, device="cpu")

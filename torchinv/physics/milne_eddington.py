@@ -13,6 +13,7 @@ from torchinv.data import PARAMETERS, STOKES, InputError, SpectralProfile, check
 from torchinv.data.lines import Line, find_lines
 from torchinv.physics import tracing
 from torchinv.physics.kernel import Kernel, warm_up
+from torchinv.physics.memory import large_empty
 from torchinv.physics.sampling import instrumental_profile, sampling, strongest
 from torchinv.physics.transfer import Medium, Spectrograph, emergent
 from torchinv.physics.variant import PIXELS, SAMPLES
@@ -82,7 +83,8 @@ class MilneEddington(nn.Module):
         x = _columns(parameters)
         if _is_observed(x) or x.shape[1] < (1 if self.compile_mode == "always" else _FEW_PIXELS):
             shift = x.new_zeros(x.shape[1])
-            spectra = self._observe(tracing.values(self.function, x, [shift], self._tables(x)))
+            internal = tracing.values(self.function, x, [shift], self._tables(x))
+            spectra = self._observe(internal).contiguous()
         else:
             spectra = self._run(x, jacobian=False)
         return spectra.unflatten(0, parameters.shape[:-1]) if parameters.ndim > 1 else spectra[0]
@@ -100,7 +102,7 @@ class MilneEddington(nn.Module):
         self._work += x.shape[1] * (1 if jacobian else _VALUE_COST)
         warm_up([kernel], self._work, self.compile_mode, [jacobian])
         planes = (1 + len(x),) * jacobian + (len(self.function.components), self.wavelength.size)
-        result = x.new_empty(x.shape[1], *planes)
+        result = large_empty(x, x.shape[1], *planes)
         for run, block in kernel.chunks(x, [x.new_zeros(x.shape[1])], jacobian):
             result[run] = self._observe(block)
         return result
@@ -111,7 +113,7 @@ class MilneEddington(nn.Module):
 
     def _observe(self, internal: Tensor) -> Tensor:
         if self.response is None:
-            return internal[..., : self.wavelength.size].contiguous()
+            return internal[..., : self.wavelength.size]
         return internal @ self.response.to(internal.device, internal.dtype).T
 
 

@@ -1,0 +1,24 @@
+"""Keeps a CPU run from spending its time on page faults."""
+
+import math
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def large_empty(like: Tensor, *shape: int) -> Tensor:
+    """`like.new_empty(shape)`. NumPy asks Linux for huge pages, which fill many times faster."""
+    if like.device.type != "cpu" or type(like) is not Tensor or math.prod(shape) < 1 << 20:
+        return like.new_empty(shape)
+    return torch.from_numpy(np.empty(shape, f"f{like.element_size()}"))
+
+
+@cache
+def keep_heap() -> None:
+    """glibc returns freed blocks to the system unless it has once seen a larger one freed.
+
+    Every chunk would then fault its pages in anew, which doubles its time.
+    """
+    torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
