@@ -30,13 +30,15 @@ class Config(InputConfig):
             the maps go there and the rest to NAME_spectra.png and so on.
         observation: what the result was fitted to; by default the input that it records.
         pixel: [row,column] whose spectra are drawn; by default the most polarised one.
-        frame: of a time series.
+        frame: of a time series, for the still figures.
+        movie: also write a time series as an animated GIF.
         format: png, pdf or svg.
     """
 
     observation: str | None = None
     pixel: list[int] | None = None
     frame: int = 0
+    movie: bool = True
     format: str = "png"
 
     def __post_init__(self) -> None:
@@ -47,15 +49,21 @@ class Config(InputConfig):
 
 def run(config: Config) -> None:
     """Draw every figure that the input allows."""
+    from torchinv.report.movie import is_series, save_movie
     from torchinv.report.style import save_figure
 
     value = read_anything(config)
     observation = _observation_of(value, config) if isinstance(value, Result) else None
     with blame(config.input):
         figures = {name: draw() for name, draw in _drawings(value, observation, config).items()}
-    for figure, path in zip(figures.values(), _paths(list(figures), config), strict=True):
-        save_figure(figure, path)
-        log.info("figure: %s", path)
+    shown, mu = (value.model, value.mu) if isinstance(value, Result) else (value, 1.0)
+    paths = _paths(list(figures), config, movie=config.movie and is_series(shown))
+    for name, figure in figures.items():
+        save_figure(figure, paths[name])
+        log.info("figure: %s", paths[name])
+    if "movie" in paths:
+        save_movie(shown, paths["movie"], mu)
+        log.info("movie: %s", paths["movie"])
 
 
 def _drawings(
@@ -70,7 +78,7 @@ def _drawings(
         observation = frames.observation_frame(value, config.frame)
         drawings["maps"] = partial(maps.observation_figure, observation)
     else:
-        result = frames.result_frame(value, config.frame)
+        result = frames.result_frame(value, config.frame, observation)
         observation = observation and frames.observation_frame(observation, config.frame)
         drawings["maps"] = partial(maps.model_figure, result.model, result.mu)
         if result.uncertainty:
@@ -106,13 +114,15 @@ def _observation_of(result: Result, config: Config) -> Observation | None:
     return replace(observation, windows=tuple(observation[name] for name in result.fits))
 
 
-def _paths(names: list[str], config: Config) -> list[Path]:
+def _paths(names: list[str], config: Config, movie: bool) -> dict[str, Path]:
     named, inputs = Path(config.output or "").expanduser(), files_named(config)
     if named.suffix.lower()[1:] in FORMATS:
         paths = [named, *(named.with_stem(f"{named.stem}_{name}") for name in names[1:])]
+        paths += [named.with_name(f"{named.stem}_movie.gif")] * movie
         for path in paths:
             check_writable(path, inputs)
-        return paths
-    files = [f"{name}.{config.format}" for name in names]
-    folder = output_folder(config.output, files, inputs)
-    return [folder / file for file in files]
+    else:
+        files = [f"{name}.{config.format}" for name in names] + ["movie.gif"] * movie
+        folder = output_folder(config.output, files, inputs)
+        paths = [folder / file for file in files]
+    return dict(zip([*names, "movie"], paths, strict=False))

@@ -8,7 +8,7 @@ import numpy as np
 from torchinv.data import Grid, Window
 from torchinv.data.deferred import Deferred
 from torchinv.inversion.job import Job
-from torchinv.inversion.regrid import frame_times, overlap, same_pixels
+from torchinv.inversion.regrid import overlap, same_pixels
 
 Box = tuple[slice, ...]
 
@@ -99,7 +99,7 @@ def shape_of(job: Job) -> tuple[int, int, int]:
 
 def is_plain(job: Job, window: Window) -> tuple[bool, bool]:
     """Whether the window has the model's own times, and its own pixels."""
-    simultaneous = job.time is None or np.array_equal(frame_times(window), job.time)
+    simultaneous = job.time is None or np.array_equal(window.frame_times, job.time)
     return simultaneous, same_pixels(window.grid, job.grid)
 
 

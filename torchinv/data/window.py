@@ -101,6 +101,11 @@ class Window:
         ny, nx = self.stokes.shape[-4:-2]
         return Grid((ny, nx), self.pixel_scale, self.offset, self.rotation)
 
+    @property
+    def frame_times(self) -> np.ndarray:
+        """(nt,) seconds, or [0] without times. A raster's frame has its columns' mean time."""
+        return np.zeros(1) if self.time is None else self.time.reshape(len(self.time), -1).mean(1)
+
     def crop(self, rows: slice, columns: slice) -> "Window":
         """The pixels [rows, columns] in memory, left where they are on the sky."""
         return self.part(slice(None), rows, columns).loaded()

@@ -15,7 +15,7 @@ from torchinv.inversion import parameters as table
 from torchinv.inversion.forward import CustomModel, WindowModel, custom_model, milne_eddington_model
 from torchinv.inversion.noise import estimate_noise
 from torchinv.inversion.parameters import Coordinates
-from torchinv.inversion.regrid import frame_times, meets
+from torchinv.inversion.regrid import meets
 from torchinv.physics.sampling import strongest
 from torchinv.physics.zeeman import LIGHT_SPEED
 
@@ -212,7 +212,7 @@ def _model_times(windows: Sequence[Window]) -> np.ndarray | None:
             raise InputError(f"window {window.name!r} has no `time`, but others do. Give it one.")
         if window.time is not None and not (np.diff(window.time, axis=0) > 0).all():
             raise InputError(f"window {window.name!r}: `time` does not increase. Sort the frames.")
-    return max(map(frame_times, timed), key=len, default=None)
+    return max((window.frame_times for window in timed), key=len, default=None)
 
 
 def _coordinates(

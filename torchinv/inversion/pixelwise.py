@@ -15,7 +15,7 @@ from torchinv.inversion.constraints import bounds
 from torchinv.inversion.errors import covariance_, physical_errors
 from torchinv.inversion.job import Job
 from torchinv.inversion.pixels import Pixels
-from torchinv.inversion.regrid import covered, frame_times, interpolate, retime, same_pixels
+from torchinv.inversion.regrid import covered, interpolate, retime, same_pixels
 from torchinv.inversion.restarts import best_neighbours, random_guesses
 from torchinv.inversion.start import starting_point
 from torchinv.operators.rebin import BlockMean, whole_blocks
@@ -167,5 +167,5 @@ def _as_observed(job: Job, window: Window, spectra: Tensor) -> np.ndarray:
         stokes[:, ~covered(job.grid, window.grid)] = math.nan
     if window.time is None or job.time is None:
         return stokes[0]
-    simultaneous = np.array_equal(frame_times(window), job.time)
+    simultaneous = np.array_equal(window.frame_times, job.time)
     return stokes if simultaneous else retime(stokes, job.time, window.time)

@@ -74,7 +74,7 @@ def on_grid(window: Window, grid: Grid, time: np.ndarray | None) -> Window:
     The noise grows or shrinks with the number of pixels that now share one measurement, so that
     every measurement still counts once.
     """
-    simultaneous = time is None or np.array_equal(frame_times(window), time)
+    simultaneous = time is None or np.array_equal(window.frame_times, time)
     if same_pixels(window.grid, grid) and simultaneous:
         return window
     window = window.crop(*overlap(window.grid, grid, 2))
@@ -103,12 +103,6 @@ def on_grid(window: Window, grid: Grid, time: np.ndarray | None) -> Window:
         rotation=grid.rotation,
         psf=None,
     )
-
-
-def frame_times(window: Window) -> np.ndarray:
-    """(nt,) seconds; a raster's frame stands at the mean time of its columns."""
-    assert window.time is not None
-    return window.time.reshape(len(window.time), -1).mean(1)
 
 
 def overlap(source: Grid, target: Grid, slack: int = 0) -> tuple[slice, slice]:

@@ -13,25 +13,38 @@ def model_frame(model: Atmosphere, frame: int) -> Atmosphere:
     return Atmosphere({k: _pick(v, frame, 2) for k, v in model.maps.items()}, model.grid)
 
 
-def result_frame(result: Result, frame: int) -> Result:
-    """The result at one time; windows with fewer frames give their last."""
+def result_frame(result: Result, frame: int, observation: Observation | None = None) -> Result:
+    """The result at one time. Each window gives its nearest frame, which `observation` tells.
+
+    Without it, a window's frames are taken to be spread evenly over the series.
+    """
+    model, count = model_frame(result.model, frame), np.size(result.model.time)
+    own = {name: frame * len(fit.chi2) // count for name, fit in result.fits.items()}
+    own |= {} if observation is None else _nearest(observation, frame)
     fits = {
         name: replace(
             fit,
-            stokes=_pick(fit.stokes, frame, 4),
-            chi2=_pick(fit.chi2, frame, 2),
-            sigma=None if fit.sigma is None else _pick(fit.sigma, frame, 4),
+            stokes=_pick(fit.stokes, own[name], 4),
+            chi2=_pick(fit.chi2, own[name], 2),
+            sigma=None if fit.sigma is None else _pick(fit.sigma, own[name], 4),
         )
         for name, fit in result.fits.items()
     }
     errors = {name: _pick(values, frame, 2) for name, values in result.uncertainty.items()}
-    return replace(result, model=model_frame(result.model, frame), uncertainty=errors, fits=fits)
+    return replace(result, model=model, uncertainty=errors, fits=fits)
 
 
 def observation_frame(observation: Observation, frame: int) -> Observation:
-    """The observation at one time; windows with fewer frames give their last."""
-    _check(frame, max(1 if w.time is None else len(w.time) for w in observation.windows))
-    return replace(observation, windows=tuple(_window(w, frame) for w in observation.windows))
+    """The observation at one frame of the window that has the most; others give their nearest."""
+    own = _nearest(observation, frame)
+    return replace(observation, windows=tuple(_window(w, own[w.name]) for w in observation.windows))
+
+
+def _nearest(observation: Observation, frame: int) -> dict[str, int]:
+    times = {window.name: window.frame_times for window in observation.windows}
+    clock = max(times.values(), key=len)
+    _check(frame, len(clock))
+    return {name: int(np.abs(time - clock[frame]).argmin()) for name, time in times.items()}
 
 
 def _window(window: Window, frame: int) -> Window:

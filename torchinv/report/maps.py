@@ -54,7 +54,7 @@ def chi2_figure(result: Result, observation: Observation | None = None) -> Figur
 @styled
 def observation_figure(observation: Observation) -> Figure:
     """Each window's continuum, and its Stokes parameters where they vary most."""
-    panels = [panel for window in observation.windows for panel in _window_panels(window)]
+    panels = [panel for window in observation.windows for panel in window_panels(window)]
     return _gallery(panels, 3 if len(panels) in (5, 6, 9) else 4, title_lines=2)
 
 
@@ -98,9 +98,9 @@ def comparison_figure(
 def recovery_figure(observation: Observation, model: Atmosphere, truth: Atmosphere) -> Figure:
     """What the telescopes saw, above what the inversion made of it, above the truth."""
     names = ("continuum", "velocity", "b_los", "b_trans")
-    seen = _window_panels(observation.finest)[:2]
+    seen = window_panels(observation.finest)[:2]
     polarimeter = max(observation.windows, key=lambda window: len(window.components))
-    seen += _window_panels(polarimeter)[:1:-1][:2]
+    seen += window_panels(polarimeter)[:1:-1][:2]
     true, found = (maps_of(atmosphere, observation.mu) for atmosphere in (truth, model))
     looks = {n: replace(QUANTITIES[n], span=QUANTITIES[n].limits(true[n])) for n in names}
     seen[0] = (*seen[0][:2], replace(seen[0][2], span=looks["continuum"].span))
@@ -126,13 +126,13 @@ def _gallery(panels: Sequence[Panel], columns: int = 4, title_lines: int = 1) ->
     return figure
 
 
-def _window_panels(window: Window) -> list[Panel]:
+def window_panels(window: Window) -> list[Panel]:
     """The brightest image of Stokes I, then each parameter's most structured one."""
     stride = max(1, max(window.grid.shape) // 128)
-    sample = np.ma.masked_invalid(window.stokes[::stride, ::stride])
+    sample = np.ma.masked_invalid(window.stokes[..., ::stride, ::stride, :, :])
     panels = []
     for s, letter in enumerate(window.components):
-        spectra = sample[:, :, s].reshape(-1, len(window.wavelength))
+        spectra = sample[..., s, :].reshape(-1, len(window.wavelength))
         picks = []
         if letter == "I":
             picks.append(int(spectra.mean(0).argmax()))
@@ -141,5 +141,5 @@ def _window_panels(window: Window) -> list[Panel]:
         for k in picks:
             title = f"{style.literal(window.name)}\n${letter}$ at {window.wavelength[k]:.2f} Å"
             look = Quantity(title, "", "gray", "free" if letter == "I" else "signed")
-            panels.append((window.stokes[:, :, s, k], window.grid, look))
+            panels.append((window.stokes[..., s, k], window.grid, look))
     return panels

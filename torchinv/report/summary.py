@@ -82,6 +82,9 @@ def _result_rows(result: Result) -> Rows:
     for name, fit in result.fits.items():
         _, median, high = _percentiles(fit.chi2)
         rows.append(("", f"{name}: median {median:.3f}, 99th percentile {high:.3f}"))
+    for name, fit in result.fits.items():
+        for k, (key, (value, error)) in enumerate(fit.calibration.items()):
+            rows.append(("" if k else "calibration", f"{name}: {key} {value:.7g} +- {error:.2g}"))
     rows += _grid_rows(result.model.grid, result.model.time)
     if result.pixel_status is not None:
         shares = {

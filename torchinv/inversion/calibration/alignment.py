@@ -6,7 +6,7 @@ import numpy as np
 
 from torchinv.data import Window
 from torchinv.inversion.job import Job
-from torchinv.inversion.regrid import frame_times, frames
+from torchinv.inversion.regrid import frames
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +51,7 @@ def _continua(reference: Window, window: Window) -> tuple[np.ndarray, np.ndarray
     fixed, moving = _continuum(reference), _continuum(window)
     if reference.time is None or window.time is None:
         return fixed[0], moving[0]
-    here, there = frame_times(reference), frame_times(window)
+    here, there = reference.frame_times, window.frame_times
     usable = [np.isfinite(images).any((1, 2)) for images in (fixed, moving)]
     apart = np.where(np.outer(*usable), np.abs(here[:, None] - there), np.inf)
     first, second = np.unravel_index(apart.argmin(), apart.shape)
