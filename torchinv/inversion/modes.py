@@ -26,6 +26,8 @@ _RINGS = (0.008, 0.016, 0.03, 0.05, 0.08, 0.12, 0.16, 0.2, 0.25, 0.3, 0.35, 0.4,
 _TEMPORAL = (0.01, 0.04, 0.1, 0.2, 0.35)
 #: The share of the field, on each side, that fades out before its spectrum is taken.
 _TAPER = 0.12
+#: Waves whose squared amplitude differencing shrinks below this share: longer than 20 pixels.
+_LONG_WAVES = 0.1
 
 
 class Modes:
@@ -51,6 +53,7 @@ class Modes:
         label = band * self.shape[1] + ring
         self._group = torch.from_numpy(label).flatten().to(job.like.device)
         self._twice = job.tensor(np.where((fx == 0) | (fx == 0.5), 1, 2))
+        self._slope_gain = job.tensor(4 * np.sin(np.pi * fy) ** 2 + 4 * np.sin(np.pi * fx) ** 2)
         self._counts = self._sums(job.like.new_ones(1, *label.shape))[0]
 
         def means(arrays: Sequence[np.ndarray]) -> Tensor:
@@ -86,11 +89,18 @@ class Modes:
         """(p, m) mean square amplitudes of x (p, nt, ny, nx); white noise gives its variance."""
         rows, columns = (self.job.tensor(_taper(n)) for n in self.job.grid.shape)
         taper = rows[:, None] * columns
+
+        def spectrum(parts: Tensor) -> Tensor:
+            return torch.fft.rfft2(parts * taper).abs().square().sum(0)
+
         result = []
         for parts in self._unwrapped(x):
-            parts = (parts - parts.mean((1, 2, 3), keepdim=True)) * taper
-            spectrum = torch.fft.rfft2(self._cosine_transform(parts)).abs().square().sum(0)
-            result.append(self._sums(spectrum[None])[0])
+            parts = self._cosine_transform(parts - parts.mean((1, 2, 3), keepdim=True))
+            # Short waves are measured on the differences, where the long ones leak far less.
+            slopes = parts.diff(1, -2, parts[..., :1, :]), parts.diff(1, -1, parts[..., :1])
+            short = spectrum(torch.cat(slopes)) / self._slope_gain
+            power = torch.where(self._slope_gain > _LONG_WAVES, short, spectrum(parts))
+            result.append(self._sums(power[None])[0])
         return torch.stack(result) / self._counts / taper.square().sum()
 
     def texture(self, x: Tensor) -> Tensor:
