@@ -98,6 +98,7 @@ class Execution:
             ranks.numbers([0])
 
     def _tile(self, index: int, part: Part, init: Any, relay: Relay, weights: Any) -> Share:
+        part = part.loaded() if self.ranks.size == 1 else part
         fit = tile_fit(part, self.ranks, [relay], weights)
         return (
             Share(part) if fit is None else tile_share(part, fit, self._converge(index, fit, init))

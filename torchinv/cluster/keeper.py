@@ -64,8 +64,8 @@ class Keeper:
         arrays: dict[str, Any] = {name: patch.values for name, patch in record.patches.items()}
         arrays["x"] = arrays["x"][..., fit.problem.strip.rows, :]
         device = fit.job.like.device
-        values = {name: torch.from_numpy(np.asarray(a)).to(device) for name, a in arrays.items()}
-        values |= record.facts["cursor"] | {"status": Status[record.facts["cursor"]["status"]]}
+        values = record.facts["cursor"] | {"status": Status[record.facts["cursor"]["status"]]}
+        values |= {name: torch.from_numpy(np.asarray(a)).to(device) for name, a in arrays.items()}
         return getattr(fit, "cursor_type", Cursor)(**values)
 
     @contextmanager

@@ -190,6 +190,8 @@ def _reporting_once(ranks: Ranks, store: dist.Store) -> Iterator[None]:
 
 def _reported(store: dist.Store, seconds: float) -> int | None:
     """The first rank's exit status, if it fails within `seconds`."""
+    if os.environ.get("TORCHELASTIC_USE_AGENT_STORE") != "True":
+        return None  # Without torchrun the store lives in the first rank, and ends with it.
     end = time.monotonic() + seconds
     with suppress(RuntimeError):
         while not store.check(["reported"]):

@@ -1,0 +1,183 @@
+import os
+import signal
+import subprocess
+import sys
+from dataclasses import replace
+
+import h5py
+import numpy as np
+import pytest
+import torch
+from cluster_tools import Launch, command, imager, observed, rms, series, settings
+
+import torchinv
+from torchinv.cluster import joined
+from torchinv.cluster.keeper import Keeper
+from torchinv.cluster.strips import RankStrip
+from torchinv.inversion.job import prepare
+from torchinv.inversion.layout import lay_out
+from torchinv.inversion.problem import CoupledProblem
+from torchinv.inversion.start import starting_point
+from torchinv.inversion.strip import Strip
+
+QUICK = ["regularization.weight=30", "tensorboard=false"]
+
+
+@pytest.fixture(scope="module")
+def turned(tmp_path_factory):
+    """A fine window and a rotated coarse one on disk, with their serial result."""
+    folder = tmp_path_factory.mktemp("turned")
+    observation = observed(imager(), imager("coarse", (12, 5), 0.19, (0.03, -0.05), 12.0))
+    observation.save(folder / "data.h5")
+    result = torchinv.invert(observation, settings=settings(regularization={"weight": 30}))
+    result.save(folder / "serial.h5")
+    return folder / "data.h5", folder / "serial.h5"
+
+
+def check_halos():
+    with joined("cpu") as ranks:
+        for ny, width in [(9, 1), (9, 4), (40, 3), (40, 11), (61, 0)]:
+            strip = RankStrip(torchinv.Grid((ny, 3)), ranks)
+            whole = torch.randn(2, ny, 3, generator=torch.Generator().manual_seed(ny)).double()
+            own = whole[:, strip.rows]
+            assert torch.equal(strip.gather(own), whole)
+            for kind in ("periodic", "bounded", "following"):
+                halo = getattr(strip, f"{kind}_halo")(width)
+                image, first = halo.extend(own), strip.rows.start - halo.owned.start
+                assert halo.grid.position(0, 0)[0] == strip.whole.position(first, 0)[0]
+                reach = np.arange(strip.rows.start - width, strip.rows.stop + width)
+                if kind != "periodic":
+                    reach = reach[(reach >= (0 if kind == "bounded" else first)) & (reach < ny)]
+                assert torch.equal(image[:, (reach - first) % image.shape[1]], whole[:, reach % ny])
+                other = torch.randn_like(image)
+                sides = torch.stack([(image * other).sum(), (own * halo.fold(other)).sum()])
+                torch.testing.assert_close(*strip.sum(sides))
+
+
+def test_halos_hold_the_right_rows_and_fold_is_their_adjoint(tmp_path):
+    Launch(4, tmp_path, check_halos).wait(0)
+
+
+def check_same_problem(cases):
+    with joined("cpu") as ranks, torch.no_grad():
+        for observation, chosen in cases:
+            job = prepare(observation, chosen)
+            layout, found = lay_out(job), []
+            random = torch.Generator().manual_seed(0)
+            x = starting_point(job, "constant", layout.solved)
+            x, v = (x + 0.05 * torch.randn(x.shape, generator=random) for _ in range(2))
+            for strip in (Strip(layout.solved), RankStrip(layout.solved, ranks)):
+                problem = CoupledProblem(job, layout, strip)
+                problem.weights += 40
+                point = problem.evaluate(x[..., strip.rows, :].contiguous())
+                model = problem.linearize(point)
+                image = model.normal(v[..., strip.rows, :].contiguous())
+                sums = torch.tensor([point.merit, problem.count], dtype=torch.float64)
+                found.append([sums, strip.gather(model.gradient), strip.gather(image)])
+            for serial, shared in zip(*found, strict=True):
+                assert (shared - serial).abs().max() < 1e-9 * serial.abs().max()
+
+
+def test_ranks_share_the_merit_gradient_and_normal_operator_of_one_process(tmp_path):
+    tall = imager(shape=(72, 4))
+    small = imager("small", (3, 2), 0.13, (2.5, 0.02), 30.0)  # Most ranks see none of it.
+    blocks = imager("blocks", (36, 2), 0.2)
+    timed = series(observed(tall, blocks), [np.arange(3.0), np.array([[0.2, 0.7], [1.3, 1.9]])])
+    shift = np.random.default_rng(0).normal(0, 0.005, (72, 4))
+    plain = observed(tall)
+    shifted = replace(plain, windows=(replace(plain.windows[0], wavelength_shift=shift),))
+    exact = {"dtype": "float64", "solver": {"compression": 0}}
+    cases = [
+        (observed(tall, small), settings(**exact, regularization={"kind": "curvature"})),
+        (observed(tall, small), settings(**exact, model={"edge": "paper"})),
+        (timed, settings(**exact, regularization={"kind": "edge"})),
+        (shifted, settings(**exact, method="regularized")),
+    ]
+    Launch(3, tmp_path, check_same_problem, cases).wait(0)
+
+
+def layout_of(path):
+    with h5py.File(path) as file:
+        found = {"/": sorted(file.attrs)}
+        file.visititems(
+            lambda name, node: found.update(
+                {name: (sorted(node.attrs), getattr(node, "shape", 0), getattr(node, "dtype", 0))}
+            )
+        )
+    return found
+
+
+def test_three_ranks_write_the_serial_result_and_one_log(turned, tmp_path):
+    data, serial = turned
+    launch = Launch(3, tmp_path, command, f"input={data}", "output=r.h5", QUICK[0])
+    launch.wait(0)
+    assert layout_of(tmp_path / "r.h5") == layout_of(serial)
+    ours, theirs = torchinv.load_result(tmp_path / "r.h5"), torchinv.load_result(serial)
+    assert rms(ours.model.b_los - theirs.model.b_los) < 3
+    assert ours.chi2 == pytest.approx(theirs.chi2, rel=2e-3)
+    assert ours.solved.grid == theirs.solved.grid
+    np.testing.assert_allclose(ours.uncertainty["velocity"], theirs.uncertainty["velocity"], 0.05)
+    for name, fit in theirs.fits.items():
+        np.testing.assert_allclose(ours.fits[name].stokes, fit.stokes, atol=2e-3)
+    (folder,) = (tmp_path / "outputs").iterdir()
+    assert sorted(p.name for p in folder.iterdir()) == ["config.yaml", "run.log", "tensorboard"]
+    assert "3 ranks" in launch.texts[0] and launch.texts[1:] == ["", ""]
+    assert not (tmp_path / "r.h5.checkpoint").exists()
+
+
+def test_torchrun_shards_a_pixelwise_fit_of_a_foreign_file(turned, tmp_path):
+    window = torchinv.load(turned[0])["fine"]
+    np.savez(tmp_path / "cube.npz", stokes=window.stokes, wavelength=window.wavelength)
+    port = Launch.free_port()
+    ranks = ["--master-addr=127.0.0.1", f"--master-port={port}", "--nproc-per-node=2"]
+    words = ["input=cube.npz", "output=r.h5", "method=pixelwise", "compile=never", "device=cpu"]
+    words += ["solver.restarts=0", "solver.max_steps=2", "tensorboard=false", "data.axes=yxsw"]
+    line = [sys.executable, "-m", "torch.distributed.run", *ranks, "-m", "torchinv", "invert"]
+    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    subprocess.run([*line, *words], cwd=tmp_path, env=os.environ | loopback, check=True)
+    ours, chosen = torchinv.load_result(tmp_path / "r.h5"), settings(solver={"restarts": 0})
+    alone = torchinv.invert(
+        torchinv.load(tmp_path / "cube.npz", axes="yxsw"), "pixelwise", settings=chosen
+    )
+    assert ours.statistics["pieces"] == 2 and ours.chi2 == pytest.approx(alone.chi2, rel=1e-3)
+    assert np.median(abs(ours.model.b_los - alone.model.b_los)) < 0.1
+
+
+def die_after_two_steps(*words):
+    keep = Keeper.keep
+
+    def fatal(self, piece, fit, cursor):
+        if os.environ["RANK"] == "1" and cursor.steps == 3:
+            os.kill(os.getpid(), signal.SIGKILL)
+        keep(self, piece, fit, cursor)
+
+    Keeper.keep = fatal
+    return command(*words)
+
+
+def test_a_dead_rank_stops_the_others_and_one_process_can_finish(
+    turned, tmp_path, monkeypatch, capsys
+):
+    words = [f"input={turned[0]}", "output=r.h5", *QUICK]
+    launch = Launch(2, tmp_path, die_after_two_steps, *words)
+    assert launch.wait() == [1, -signal.SIGKILL]
+    assert "another rank has ended" in launch.texts[0] and "Traceback" not in launch.texts[0]
+    monkeypatch.chdir(tmp_path)
+    assert command(*words, "resume=true") == 0
+    assert "Going on after step 2." in capsys.readouterr().out
+    ours, theirs = torchinv.load_result("r.h5"), torchinv.load_result(turned[1])
+    assert rms(ours.model.b_los - theirs.model.b_los) < 3
+
+
+@pytest.mark.parametrize(
+    ("word", "message"),
+    [
+        ("output=.", "is a folder"),
+        ("model.fixed.nothing=1", "unknown"),
+        ("calibrate=[gain]", "ranks"),
+    ],
+)
+def test_bad_input_is_reported_once(turned, tmp_path, word, message):
+    launch = Launch(2, tmp_path, command, f"input={turned[0]}", word)
+    launch.wait(2)
+    assert message in launch.texts[0] and launch.texts[1] == ""
