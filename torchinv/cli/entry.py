@@ -36,7 +36,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _fail("interrupted.", 130)
     except MemoryError:
-        return _fail("out of memory. Work on a part of the field with data.crop=[y0,y1,x0,x1].", 1)
+        return _fail(
+            "out of memory. Give invert a lower memory=, or use data.crop=[y0,y1,x0,x1].", 1
+        )
     except BrokenPipeError:  # A reader such as `head` has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1

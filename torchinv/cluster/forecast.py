@@ -6,6 +6,7 @@ from torchinv.cluster.plan import budget, make_plan, peak, whole_plan
 from torchinv.cluster.ranks import Ranks
 from torchinv.data import InputError, Observation, Settings
 from torchinv.inversion.job import find_device, prepare
+from torchinv.inversion.memory import within
 
 
 def forecast(observation: Observation, settings: Settings, memory: float | None, ranks: int) -> str:
@@ -19,7 +20,7 @@ def forecast(observation: Observation, settings: Settings, memory: float | None,
     sharers = f"each of {ranks} ranks" if ranks > 1 else "one process"
     lines = [f"estimated memory for {sharers} on {device}, with a budget of {memory / 1e9:.3g} GB"]
     try:
-        whole = prepare(observation, settings)
+        whole = within(prepare(observation, settings), memory)
     except InputError as error:
         return f"invert would refuse this: {error}"
     for method in ("coupled", "pixelwise"):

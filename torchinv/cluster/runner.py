@@ -20,6 +20,7 @@ from torchinv.cluster.stopping import RankLost, Stopped, shielded, stop_on_signa
 from torchinv.data import Callback, InputError, Observation, Result, Settings
 from torchinv.inversion.api import check
 from torchinv.inversion.job import Job, prepare
+from torchinv.inversion.memory import within
 from torchinv.inversion.precision import exact_matmul
 from torchinv.io import hdf5, load
 from torchinv.io.checkpoint import Checkpoint, read_record, write_record
@@ -56,7 +57,10 @@ class Runner:
             if self.ranks.is_first:
                 stack.enter_context(self.folder.held())
                 stack.enter_context(self._leaving_work())
-            yield
+            try:
+                yield
+            except torch.OutOfMemoryError as error:
+                raise MemoryError(str(error)) from None
 
     def read_once(self, read: Callable[[], Observation]) -> Observation:
         """Have the first rank read and convert what cannot be read in parts."""
@@ -83,7 +87,7 @@ class Runner:
         began, ranks = time.perf_counter(), self.ranks
         job = prepare(observation, replace(settings, device=str(ranks.device)))
         check(job)
-        memory = budget(ranks, self.memory)
+        job = within(job, memory := budget(ranks, self.memory))
         # A run that cannot fit is refused before its data are read for their checksum.
         fresh = ranks.once(lambda: asdict(self._plan(job, memory)))
         facts = {"plan": fresh, "problem": fingerprint(observation, settings, init, ranks)}

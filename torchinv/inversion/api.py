@@ -11,7 +11,7 @@ from torchinv.data.settings import updated
 from torchinv.inversion.calibration import coupled_fit
 from torchinv.inversion.forward import CustomModel
 from torchinv.inversion.job import Job, prepare
-from torchinv.inversion.memory import check_memory
+from torchinv.inversion.memory import in_memory
 from torchinv.inversion.pixelwise import invert_pixelwise
 from torchinv.inversion.precision import exact_matmul
 
@@ -46,7 +46,7 @@ def invert(
     settings = updated(settings or Settings(), changes | ({"method": method} if method else {}))
     job = prepare(observation, settings, forward)
     check(job, penalties)
-    check_memory(job)
+    job = in_memory(job)
     with torch.no_grad(), exact_matmul():
         if settings.method != "pixelwise":
             return coupled_fit(job, callbacks, penalties).run(init)

@@ -36,6 +36,7 @@ class Job:
         estimated: the windows whose noise was estimated.
         like: an empty tensor on the working device, in the working dtype.
         whole: the grid of the job that this one was cut from, if it was.
+        scratch: bytes for the temporaries of one chunk of work; the same on all processes.
     """
 
     observation: Observation
@@ -49,6 +50,7 @@ class Job:
     like: Tensor
     custom: CustomModel | None = None
     whole: Grid | None = None
+    scratch: float = math.inf
 
     @property
     def frames(self) -> int:
@@ -86,16 +88,28 @@ class Job:
         inverse = np.divide(
             1, window.sigma, out=np.zeros_like(window.sigma), where=window.sigma > 0
         )
-        return inverse * (factor * kept).astype(window.sigma.dtype)
+        weights = inverse * (factor * kept).astype(window.sigma.dtype)
+        timely = self.timely(window)
+        return weights if timely.all() else weights * timely[:, None, :, None, None]
+
+    def timely(self, window: Window) -> np.ndarray:
+        """(nt, nx or 1) which exposures lie within one cadence of the model's frames."""
+        if self.time is None or window.time is None or len(self.time) == 1:
+            return np.ones((1, 1), bool)
+        time, cadence = window.time.reshape(len(window.time), -1), np.median(np.diff(self.time))
+        return (time >= self.time[0] - cadence) & (time <= self.time[-1] + cadence)
 
     def model(self, window: Window, shift_after_blur: bool = False) -> WindowModel:
         """The forward model of one window."""
         if self.custom is not None:
-            return custom_model(window, self.custom, self.coordinates, self.like)
-        lines, mu = self.lines[window.name], self.observation.mu
-        return milne_eddington_model(
-            window, self.coordinates, lines, self.reference, mu, self.like, shift_after_blur
-        )
+            model = custom_model(window, self.custom, self.coordinates, self.like)
+        else:
+            lines, mu = self.lines[window.name], self.observation.mu
+            model = milne_eddington_model(
+                window, self.coordinates, lines, self.reference, mu, self.like, shift_after_blur
+            )
+        model.kernel.scratch = self.scratch
+        return model
 
 
 def prepare(observation: Observation, settings: Settings, custom: CustomModel | None = None) -> Job:
@@ -124,6 +138,7 @@ def prepare(observation: Observation, settings: Settings, custom: CustomModel | 
     )
     if custom and any(window.wavelength_shift is not None for window in windows):
         raise InputError("`wavelength_shift` needs the built-in forward model. Remove one of them.")
+    _check_times(job)
     if not any(job.weights(replace(window, sigma=np.ones(()))).any() for window in windows):
         raise InputError("noise.weights and noise.mask leave no data. Relax them.")
     return job
@@ -213,6 +228,18 @@ def _model_times(windows: Sequence[Window]) -> np.ndarray | None:
         if window.time is not None and not (np.diff(window.time, axis=0) > 0).all():
             raise InputError(f"window {window.name!r}: `time` does not increase. Sort the frames.")
     return max((window.frame_times for window in timed), key=len, default=None)
+
+
+def _check_times(job: Job) -> None:
+    for window in job.observation.windows:
+        if not (share := job.timely(window).mean()):
+            raise InputError(
+                f"window {window.name!r}: its `time` lies wholly outside the series. Count all "
+                "windows' seconds from the same origin, or invert them apart."
+            )
+        if share < 1:
+            message = "%.0f %% of %s lies before or after the series, and is left out."
+            log.warning(message, 100 * (1 - share), window.name)
 
 
 def _coordinates(

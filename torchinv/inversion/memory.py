@@ -1,6 +1,7 @@
 """How much memory a job takes, from its shapes alone, and how much a device has."""
 
 import math
+from dataclasses import replace
 
 import torch
 
@@ -10,8 +11,8 @@ from torchinv.inversion.job import Job
 from torchinv.inversion.layout import lay_out, optics_of
 from torchinv.inversion.pixelwise import BATCH
 from torchinv.inversion.regrid import overlap
-from torchinv.inversion.term import BLOCK
-from torchinv.physics.kernel import CHUNK
+from torchinv.inversion.term import BLOCK_COPIES, block_size
+from torchinv.physics.kernel import TEMPORARIES, chunk_samples
 
 #: Spectral shapes that the compressed Jacobian of one Stokes parameter keeps, at most.
 _SHAPES = 12
@@ -19,8 +20,8 @@ _SHAPES = 12
 _BANDS = 5
 #: Vectors of unknowns that LM, CG, the penalties and their temporaries hold at once.
 _VECTORS = 24
-#: Numbers that an eager Jacobian holds for each spectral sample of a chunk.
-_EAGER = 600
+#: The share of a budget that one chunk's temporaries may take, and the bytes that they always may.
+_SCRATCH, _LEAST_SCRATCH = 0.05, 80e6
 #: Bytes for each row of a bicubic matrix and its transpose, while they are being built.
 _SPARSE_ROW = 1200
 
@@ -43,14 +44,20 @@ def footprint(job: Job, ranks: int = 1) -> float:
     return _coupled(job, ranks) if is_coupled else _pixelwise(job)
 
 
-def check_memory(job: Job) -> None:
-    """Refuse a job that cannot fit in one piece, before anything is allocated for it."""
-    needed, free = footprint(job), available(job.like.device)
-    if needed > free:
+def within(job: Job, memory: float) -> Job:
+    """`job` with chunks that suit a budget of `memory` bytes."""
+    return replace(job, scratch=max(_SCRATCH * memory, _LEAST_SCRATCH))
+
+
+def in_memory(job: Job) -> Job:
+    """`job` sized for its device. If it cannot fit, it is refused before anything is allocated."""
+    job = within(job, free := available(job.like.device))
+    if (needed := footprint(job)) > free:
         raise InputError(
             f"this inversion needs about {needed / 1e9:.3g} GB, and {free / 1e9:.3g} GB are free "
             f"on {job.like.device}. Crop the data, or run `torchinv invert`, which works in tiles."
         )
+    return job
 
 
 def _coupled(job: Job, ranks: int) -> float:
@@ -71,10 +78,10 @@ def _coupled(job: Job, ranks: int) -> float:
     passing = max(planes + 2 * sum(data) + 6 * p * n, n * p * (p * _BANDS + _VECTORS))
     reach = max(optics_of(job, window).reach(layout.solved) for window in windows)
     extended = min(ny, rows + 2 * reach) / ny
-    block = min(max(4 * whole, BLOCK[_kind(job)]), whole * max(map(_samples, windows)))
+    block = min(max(4 * whole, block_size(job)), whole * max(map(_samples, windows)))
     # Every rank sees all the maps when it chooses the weights.
     gathered = whole * (2 * p + 8)
-    numbers = held + passing + 5 * block * extended + gathered + _chunk(job, n)
+    numbers = held + passing + BLOCK_COPIES * block * extended + gathered + _chunk(job, n)
     sparse = sum(pixels for pixels, w in zip(seen, windows, strict=True) if _is_warped(job, w))
     return numbers * job.like.element_size() + _SPARSE_ROW * sparse
 
@@ -84,18 +91,14 @@ def _pixelwise(job: Job) -> float:
     samples = sum(map(_samples, job.observation.windows))
     # Data, weights, fits and their temporaries; each pixel's Gram matrix and maps; one batch.
     numbers = n * (6 * samples + (p + 1) ** 2 + 10 * p)
-    numbers += min(n, BATCH[_kind(job)]) * 10 * (p + 1) ** 2
+    numbers += min(n, BATCH.get(job.like.device.type, BATCH["cuda"])) * 10 * (p + 1) ** 2
     return (numbers + _chunk(job, n)) * job.like.element_size()
 
 
 def _chunk(job: Job, pixels: int) -> int:
     """The forward model's own temporaries."""
     longest = max(window.wavelength.size for window in job.observation.windows)
-    return _EAGER * min(CHUNK[_kind(job)], 4 * longest * pixels)
-
-
-def _kind(job: Job) -> str:
-    return "cpu" if job.like.device.type == "cpu" else "cuda"
+    return TEMPORARIES * min(chunk_samples(job.like, job.scratch), 4 * longest * pixels)
 
 
 def _frames(window: Window) -> int:

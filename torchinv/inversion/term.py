@@ -18,7 +18,15 @@ from torchinv.physics.memory import large_empty
 from torchinv.physics.spectral import lagrange_weights
 
 #: Pixels times planes that go through an operator together.
-BLOCK = {"cpu": 500_000, "cuda": 200_000_000}
+_BLOCK = {"cpu": 500_000, "cuda": 200_000_000}
+#: Copies of a block that an operator holds at once.
+BLOCK_COPIES = 5
+
+
+def block_size(job: Job) -> int:
+    """Pixels times planes that go through an operator together, within the job's scratch."""
+    fitting = job.scratch / (BLOCK_COPIES * job.like.element_size())
+    return int(min(_BLOCK.get(job.like.device.type, _BLOCK["cuda"]), fitting))
 
 
 class WindowTerm:
@@ -86,7 +94,7 @@ class WindowTerm:
     def blocks(self, count: int) -> Iterator[slice]:
         """Runs of planes that fit the cache; the same on every process."""
         pixels = self.job.frames * self.strip.whole.size
-        size = max(4, BLOCK.get(self.data.device.type, BLOCK["cuda"]) // pixels)
+        size = max(4, block_size(self.job) // pixels)
         size = math.ceil(count / math.ceil(count / size)) if count else 1
         return (slice(start, start + size) for start in range(0, count, size))
 

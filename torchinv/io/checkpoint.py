@@ -71,6 +71,7 @@ class Checkpoint:
     def held(self) -> Iterator[None]:
         """Keep other runs out. Afterwards the folder goes, unless it has work in it."""
         lock = FileLock(self.folder / "lock", timeout=0)
+        made = [folder for folder in self.folder.parents if not folder.exists()]
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             with suppress(NotImplementedError):  # Some cluster file systems have no locks.
@@ -90,7 +91,8 @@ class Checkpoint:
                 self.observation.unlink(missing_ok=True)
                 if not self.has_work:
                     self._remove(keep=set())
-                    self.folder.rmdir()
+                    for folder in (self.folder, *made):
+                        folder.rmdir()
             lock.release()
 
     def clear(self, keep_work: bool = False) -> None:

@@ -1,5 +1,6 @@
 """Runs a pixel function over many pixels, compiled where that pays."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
@@ -14,6 +15,8 @@ from torchinv.physics.variant import PIXELS, Variant, graph_of
 #: Spectral samples in one call for a Jacobian: on a CPU few enough for the cache, on a GPU
 #: enough to fill it. Values take three times as many.
 CHUNK = {"cpu": 14_000, "cuda": 4_000_000}
+#: Numbers that an eager Jacobian holds for each spectral sample, roughly.
+TEMPORARIES = 600
 #: Pixels times samples of Jacobian work that take eager mode about half as long as it takes to
 #: compile one kernel. Later runs gain too, so waiting pays from there on.
 WORTH_COMPILING = 7_000_000
@@ -40,6 +43,7 @@ class Kernel:
     ) -> None:
         self.function, self.constants = function, [c.contiguous() for c in constants]
         self.count, self.samples = count, samples
+        self.scratch = math.inf  # bytes for the temporaries of one chunk
         self.compiled: dict[bool, Callable[[list[Tensor]], list[Tensor]]] = {}
         self.variants: dict[bool, Variant] = {}
         if shapes is not None:
@@ -66,11 +70,17 @@ class Kernel:
         self, x: Tensor, inputs: Sequence[Tensor], jacobian: bool = False
     ) -> Iterator[tuple[slice, Tensor]]:
         """The same for one run of pixels after another."""
-        size = max(16, CHUNK.get(x.device.type, CHUNK["cuda"]) // self.samples)
+        size = max(16, chunk_samples(x, self.scratch) // self.samples)
         size *= 1 if jacobian else 3
         for start in range(0, x.shape[1], size):
             run = slice(start, start + size)
             yield run, self(x[:, run], [values[run] for values in inputs], jacobian)
+
+
+def chunk_samples(like: Tensor, scratch: float) -> int:
+    """Spectral samples in one call for a Jacobian, whose temporaries may take `scratch` bytes."""
+    fitting = scratch / (TEMPORARIES * like.element_size())
+    return int(min(CHUNK.get(like.device.type, CHUNK["cuda"]), fitting))
 
 
 def warm_up(
