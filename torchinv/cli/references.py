@@ -1,43 +1,16 @@
 """Reads the files that an inversion's settings name."""
 
 import os
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchinv.data import Atmosphere, InputError, Observation, Result, Settings, check_choice
+from torchinv.data import InputError, Observation, Settings
 from torchinv.data.text import read_text
-from torchinv.io import file_kind, load_model, load_result
+from torchinv.io import file_kind, load_model
 from torchinv.io.guards import blame, decoding
-
-STARTS = ("auto", "constant", "classical")
-
-
-@dataclass
-class InitConfig:
-    """The config group `init`.
-
-    Attributes:
-        source: the start: auto, constant, classical, or the path of an earlier result or a
-            model file. init=... is short for it.
-    """
-
-    source: str = "auto"
-
-    def __post_init__(self) -> None:
-        if "/" not in self.source and "." not in self.source and not os.path.lexists(self.source):
-            check_choice("init (a name, or an earlier result's path)", self.source, STARTS)
-
-
-def start_of(init: InitConfig, observation: Observation) -> str | Atmosphere | Result | None:
-    """What `invert` takes as `init`."""
-    if init.source in STARTS:
-        return None if init.source == "auto" else init.source
-    with blame("init"):
-        is_result = file_kind(init.source) == "result"
-        return load_result(init.source) if is_result else load_model(init.source, like=observation)
 
 
 def settings_of(config: Settings, observation: Observation | None = None) -> Settings:

@@ -12,6 +12,8 @@ VERBS = {
     "convert": "turn an instrument's files into an observation file",
     "info": "describe an observation, a result or a model",
     "invert": "fit maps of the magnetic field and the flows to an observation",
+    "train": "train a neural first guess for an instrument",
+    "quicklook": "write a trained network's maps and their chi2, without fitting",
     "plot": "draw a result's maps, spectra and chi2, or an observation",
     "export": "write a result as FITS or NumPy, or for pyMilne or P-MILOS",
     "simulate": "observe a synthetic scene and keep its truth",

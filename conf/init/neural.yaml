@@ -1,0 +1,2 @@
+# A network from `torchinv train`; add init.weights=FILE.
+source: neural

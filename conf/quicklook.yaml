@@ -1,0 +1,5 @@
+defaults:
+  - quicklook_schema
+  - common
+  - instrument: auto
+  - _self_

@@ -1,0 +1,5 @@
+defaults:
+  - train_schema
+  - common
+  - instrument: auto
+  - _self_

@@ -1,0 +1,62 @@
+"""The state of an unfinished training. The batches need none: they follow from the step."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torchinv.data import InputError
+from torchinv.data.training import TrainingSettings
+from torchinv.inversion.job import Job, sample
+from torchinv.nets import storage
+from torchinv.nets.network import Network
+
+
+def identity(job: Job, settings: TrainingSettings, network: Network) -> dict[str, Any]:
+    """What must be the same for a training to go on. The device and the processes may differ."""
+    values = {k: v for k, v in asdict(settings).items() if k not in ("device", "compile")}
+    digest = hashlib.sha256()
+    for window in job.observation.windows if settings.finetune.steps else ():
+        digest.update(np.ascontiguousarray(sample(window)))
+    described = network.description()
+    values |= {"instrument": described["instrument"], "input": digest.hexdigest()}
+    return json.loads(json.dumps(values | {"start": described["training"]}))
+
+
+def save(path: Path, identity: Any, step: int, network: Network, optimiser: Optimizer) -> None:
+    """Keep the state after `step` steps."""
+    tensors = {f"network/{name}": tensor for name, tensor in network.state_dict().items()}
+    for index, state in optimiser.state_dict()["state"].items():
+        tensors |= {f"optimiser/{index}/{name}": tensor for name, tensor in state.items()}
+    storage.write(path, storage.CHECKPOINT, tensors, {"identity": identity, "step": step})
+
+
+def restore(path: Path, identity: Any, network: Network) -> tuple[int, dict[str, Tensor]]:
+    """Load the weights into `network`, and return the step and the optimiser's moments."""
+    with storage.read(path, storage.CHECKPOINT) as (tensors, description):
+        if others := [k for k, v in identity.items() if description["identity"].get(k) != v]:
+            raise InputError(
+                f"comes from a training that differs in {', '.join(others)}. Repeat that command, "
+                "or start over with resume=false."
+            )
+        network.load_state_dict(_below(tensors, "network/"))
+        return int(description["step"]), tensors
+
+
+def restore_moments(optimiser: Optimizer, tensors: Mapping[str, Tensor]) -> None:
+    """Put what `restore` returned into the optimiser of the same stage."""
+    state: dict[int, dict[str, Tensor]] = {}
+    for key, tensor in _below(tensors, "optimiser/").items():
+        index, name = key.split("/")
+        state.setdefault(int(index), {})[name] = tensor
+    optimiser.load_state_dict(optimiser.state_dict() | {"state": state})
+
+
+def _below(tensors: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}

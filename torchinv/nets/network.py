@@ -1,0 +1,188 @@
+"""The network: spectra in, Milne-Eddington parameters out."""
+
+import math
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import asdict
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool2d, linear, pad, silu
+
+from torchinv.data import InputError, Window
+from torchinv.data.training import NetworkSettings
+from torchinv.inversion.job import Job
+from torchinv.io.guards import blame
+from torchinv.nets import storage
+from torchinv.nets.features import feature_count, standardise
+from torchinv.nets.instrument import Channel, Instrument
+from torchinv.nets.maps import NAMES, to_physical
+from torchinv.physics.zeeman import LIGHT_SPEED
+
+#: Pixels that go through the network together.
+_RUN = {"cpu": 2048, "cuda": 1 << 18}
+#: Principal components with less than this share of the mean variance are not magnified further.
+_WHITENING_FLOOR = 0.02
+
+
+class Network(nn.Module):
+    """A first guess for the data of one instrument; give it to `invert` as `init`.
+
+    `torchinv.nets.train` makes one, and `Network.load` reads one.
+
+    Attributes:
+        training_record: JSON-compatible facts on how it was trained.
+    """
+
+    mean: Tensor
+    whitening: Tensor
+
+    def __init__(self, instrument: Instrument, shape: NetworkSettings) -> None:
+        super().__init__()
+        self.instrument, self.shape = instrument, shape
+        self.training_record: dict[str, Any] = {}
+        self._source: str | None = None
+        count, width = feature_count(instrument), shape.width
+        components = min(count, width)
+        self.register_buffer("mean", torch.zeros(count))
+        self.register_buffer("whitening", torch.zeros(count, components))
+        self.first = nn.Linear(components, width)
+        self.hidden = nn.ModuleList(nn.Linear(width, width) for _ in range(shape.depth))
+        self.last = _zeroed(nn.Linear(width, len(NAMES)))
+        self.sharpener = Sharpener() if shape.kind == "convolutional" else None
+
+    def forward(self, *stokes: Tensor, mu: float = 1.0) -> Tensor:
+        """`PARAMETERS` (..., 9) from spectra (..., ns, nw), one tensor for each trained window.
+
+        A convolutional network takes images, (..., ny, nx, ns, nw).
+        """
+        channels = self.instrument.channels
+        wanted = [(len(channel.components), len(channel.wavelength)) for channel in channels]
+        if [tuple(values.shape[-2:]) for values in stokes] != wanted:
+            raise InputError(f"stokes: give one tensor for each window, ending in {wanted}.")
+        return to_physical(self.maps(stokes), self.instrument.wavelength, mu)
+
+    def maps(self, stokes: Sequence[Tensor], spatial: bool = True) -> Tensor:
+        """The same as the quantities of `nets.maps`. Without `spatial`, pixel by pixel."""
+        size = _RUN.get(self.mean.device.type, _RUN["cuda"])
+        runs = [values.reshape(-1, *values.shape[-2:]).split(size) for values in stokes]
+        maps = torch.cat([self._pixels(spectra) for spectra in zip(*runs, strict=True)])
+        maps = maps.view(*stokes[0].shape[:-2], -1)
+        return self.sharpener(maps) if spatial and self.sharpener is not None else maps
+
+    def estimate(self, job: Job, windows: Sequence[Window]) -> Tensor:
+        """`PARAMETERS` ([nt,] ny, nx, 9) for the job's `windows`, which share one grid."""
+        return self.to(job.like.device).predict(job, [windows[k] for k in self.match(job)])
+
+    def match(self, job: Job) -> list[int]:
+        """See `Instrument.match`. A refusal names the file that the weights came from."""
+        with blame(self._source) if self._source else nullcontext():
+            return self.instrument.match(job)
+
+    def predict(self, job: Job, windows: Sequence[Window]) -> Tensor:
+        """`estimate` for windows that are known to match the channels, in their order."""
+        stokes = [job.tensor(window.stokes).to(self.mean.dtype) for window in windows]
+        for values, window in zip(stokes, windows, strict=True):
+            if not (weights := job.weights(window)).all():
+                values.masked_fill_(job.tensor(weights) == 0, torch.nan)
+        physical = self(*stokes, mu=job.observation.mu)
+        pairs = list(zip(self.instrument.channels, windows, strict=True))
+        turns = [w.q_angle - c.q_angle for c, w in pairs if set(c.used) & set("QU")]
+        correction = torch.zeros_like(physical)
+        correction[..., 2] = turns[0] if turns else 0
+        correction[..., 3] = job.tensor(sum(_velocity(c, w) for c, w in pairs) / len(pairs))
+        return physical + correction
+
+    @torch.no_grad()
+    def fit_whitening(self, spectra: Sequence[Tensor]) -> None:
+        """Set the fixed first step, which decorrelates the features of spectra like these."""
+        features = standardise(self.instrument, spectra)[0].double()
+        features = features[features.isfinite().all(1)]
+        variance, axes = torch.linalg.eigh(features.T.cov())
+        gains = (variance + _WHITENING_FLOOR * variance.mean()).rsqrt()
+        self.mean.copy_(features.mean(0))
+        self.whitening.copy_((axes * gains)[:, -self.whitening.shape[1] :])
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the weights and the instrument's description as safetensors, atomically."""
+        storage.write(path, storage.WEIGHTS, self.state_dict(), self.description())
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> "Network":
+        """Read what `save` wrote."""
+        with storage.read(path, storage.WEIGHTS) as (tensors, description):
+            instrument = description["instrument"]
+            channels = tuple(Channel(**channel) for channel in instrument["channels"])
+            instrument = Instrument(channels, instrument["wavelength"])
+            with torch.device("meta"):  # a damaged description must not allocate anything
+                network = cls(instrument, NetworkSettings(**description["network"]))
+            network.load_state_dict(tensors, assign=True)
+            network.training_record, network._source = description["training"], str(path)
+        return network.float().eval()
+
+    def description(self) -> dict[str, Any]:
+        """All but the weights, in JSON-compatible values."""
+        return {
+            "instrument": asdict(self.instrument),
+            "network": asdict(self.shape),
+            "training": self.training_record,
+        }
+
+    def _pixels(self, spectra: Sequence[Tensor]) -> Tensor:
+        features, frame = standardise(self.instrument, spectra)
+        usable = features.sum(1, keepdim=True).isfinite()
+        weight = self.first.weight @ self.whitening.T
+        state = linear((features - self.mean).nan_to_num(0, 0, 0), weight, self.first.bias)
+        for layer in self.hidden:
+            state = state + layer(silu(state))
+        output = self.last(silu(state)) / math.sqrt(len(self.hidden))
+        # Selecting before and after keeps the NaN of empty pixels out of the gradients.
+        return frame.restore(output.where(usable, 0)).where(usable, torch.nan)
+
+
+class Sharpener(nn.Module):
+    """Corrects maps (..., ny, nx, 9) from 8 pixels around. At first it changes nothing."""
+
+    def __init__(self, width: int = 48) -> None:
+        super().__init__()
+        count = len(NAMES)
+        self.linear = _zeroed(nn.Conv2d(count, count, 7, padding=3))
+        self.layers = nn.Sequential(
+            nn.Conv2d(2 * count - 1, width, 3, padding=1, padding_mode="replicate"),
+            nn.SiLU(),
+            nn.Conv2d(width, width, 3, padding=2, dilation=2, padding_mode="replicate"),
+            nn.SiLU(),
+            nn.Conv2d(width, width, 3, padding=3, dilation=3, padding_mode="replicate"),
+            nn.SiLU(),
+            _zeroed(nn.Conv2d(width, count, 1)),
+        )
+
+    def forward(self, maps: Tensor) -> Tensor:
+        """Pixels that are NaN stay so, and count as absent."""
+        if maps.ndim < 3:
+            raise InputError("stokes: a convolutional network needs images (ny, nx, ns, nw).")
+        images = maps.reshape(-1, *maps.shape[-3:]).movedim(-1, 1)
+        seen = images.isfinite().all(1, keepdim=True)
+        known = images.where(seen, 0)
+        total, share = (avg_pool2d(pad(a, [2] * 4), 5, 1) for a in (known, seen.to(known.dtype)))
+        detail = (known - total / share.clamp(min=1e-3)).where(seen, 0) * 5
+        # The continuum enters by its variations alone, so the data's unit does not matter.
+        change = self.linear(detail) + self.layers(torch.cat([known[:, :-1], detail], 1))
+        return (known + change).where(seen, torch.nan).movedim(1, -1).reshape(maps.shape)
+
+
+def _zeroed(layer: nn.Linear | nn.Conv2d) -> nn.Module:
+    for parameter in layer.parameters():
+        nn.init.zeros_(parameter)
+    return layer
+
+
+def _velocity(channel: Channel, window: Window) -> np.ndarray:
+    """km/s by which a line seems bluer because the samples lie to the red of the trained ones."""
+    shift = np.mean(window.wavelength - channel.wavelength)
+    if window.wavelength_shift is not None:
+        shift = shift + window.wavelength_shift
+    return shift / window.wavelength.mean() * LIGHT_SPEED

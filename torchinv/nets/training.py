@@ -1,0 +1,228 @@
+"""The training loop: stages, schedule, processes and checkpoints."""
+
+import json
+import logging
+import math
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, is_dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, distributed, nn
+
+from torchinv.data import Callback, InputError, Observation, Progress
+from torchinv.data.settings import updated
+from torchinv.data.training import TrainingSettings
+from torchinv.data.version import VERSION
+from torchinv.inversion.job import Job, prepare
+from torchinv.inversion.precision import exact_matmul
+from torchinv.nets import checkpoints
+from torchinv.nets.instrument import Instrument
+from torchinv.nets.lessons import Lesson, PatchLesson, PixelLesson, SyntheticLesson
+from torchinv.nets.network import Network
+from torchinv.nets.soap import Soap
+from torchinv.nets.synthesis import Synthesiser, generator
+
+log = logging.getLogger(__name__)
+
+#: Reports in one stage, at most.
+_REPORTS = 100
+_SECONDS_BETWEEN_CHECKPOINTS = 10.0
+
+
+def train(
+    observation: Observation,
+    settings: TrainingSettings | None = None,
+    *,
+    start: Network | None = None,
+    catalogue: str | None = None,
+    callbacks: Sequence[Callback] = (),
+    checkpoint: str | PathLike[str] | None = None,
+    resume: bool = False,
+    **changes: Any,
+) -> Network:
+    """Train a first guess for the instrument that made `observation`.
+
+    Without fine-tuning, the spectra only give their noise, their unit and which samples exist.
+    Where `torch.distributed` is initialised, every process must call this; they share each step
+    by DistributedDataParallel, and only the first one reports and writes.
+
+    Args:
+        start: a trained network to go on from. It is not changed.
+        catalogue: path of a TOML file with more spectral lines.
+        callbacks: each is called with a `Progress`, a hundred times in a stage.
+        checkpoint: a file that keeps the state every few seconds.
+        resume: go on from `checkpoint`, if it exists, to the weights of an unbroken run.
+        changes: fields of `settings` to change, such as `finetune={"steps": 300}`.
+    """
+    if not isinstance(observation, Observation):
+        raise InputError("observation: give an Observation, such as torchinv.load(path) returns.")
+    settings = _changed(settings or TrainingSettings(), changes)
+    if start is None and not settings.steps:
+        raise InputError("steps is 0, so there is nothing to fine-tune. Give start=WEIGHTS.")
+    inversion = updated(settings.of_inversion(), {"model": {"catalogue": catalogue}})
+    job = prepare(observation, inversion)
+    if start is not None:
+        windows = tuple(job.observation.windows[k] for k in start.match(job))
+        job = replace(job, observation=replace(job.observation, windows=windows))
+    training = _Training(job, settings, start, callbacks)
+    with torch.enable_grad(), exact_matmul():
+        return training.run(None if checkpoint is None else Path(checkpoint).expanduser(), resume)
+
+
+class _Training:
+    """One process's part. Steps are counted through both stages."""
+
+    def __init__(
+        self,
+        job: Job,
+        settings: TrainingSettings,
+        start: Network | None,
+        callbacks: Sequence[Callback],
+    ) -> None:
+        self.job, self.settings, self.callbacks = job, settings, callbacks
+        self.is_shared = distributed.is_available() and distributed.is_initialized()
+        self.rank = distributed.get_rank() if self.is_shared else 0
+        self.size = distributed.get_world_size() if self.is_shared else 1
+        if settings.batch < 2 * self.size:
+            raise InputError(f"batch is {settings.batch}. Give at least 2 for each process.")
+        instrument = Instrument.of(job)
+        if start is not None and not settings.steps:
+            instrument = start.instrument
+        work = settings.steps * settings.batch
+        self.source = Synthesiser(job, instrument, settings.atmospheres, work)
+        self.network = self._first_network(instrument, start)
+        self.began, self.saved, self.step = time.perf_counter(), time.monotonic(), 0
+
+    def run(self, checkpoint: Path | None, resume: bool) -> Network:
+        settings, network = self.settings, self.network
+        identity, moments = checkpoints.identity(self.job, settings, network), None
+        if resume and checkpoint is not None and checkpoint.exists():
+            self.step, moments = checkpoints.restore(checkpoint, identity, network)
+            log.info("Resuming after step %d.", self.step)
+
+        def save(optimiser: Soap) -> None:
+            if checkpoint is not None and self.rank == 0:
+                checkpoints.save(checkpoint, identity, self.step, network, optimiser)
+            self.saved = time.monotonic()
+
+        ends = 0, settings.steps, settings.steps + settings.finetune.steps
+        for first, last, make in zip(
+            ends, ends[1:], (self._synthetic, self._observed), strict=False
+        ):
+            if self.step < last:
+                lesson, rate = make()
+                optimiser = Soap(network.parameters(), rate)
+                if moments is not None and self.step > first:
+                    checkpoints.restore_moments(optimiser, moments)
+                self._learn(lesson, optimiser, range(first, last), save)
+        record = {"settings": json.loads(json.dumps(asdict(settings))), "torchinv": VERSION}
+        network.training_record = network.training_record | record
+        return network.requires_grad_().eval()
+
+    def _first_network(self, instrument: Instrument, start: Network | None) -> Network:
+        shape = self.settings.network
+        if start is not None:
+            kind = "convolutional" if start.sharpener is not None else shape.kind
+            shape = replace(start.shape, kind=kind)
+            reads = [
+                [(c.used, c.samples) for c in i.channels] for i in (instrument, start.instrument)
+            ]
+            if reads[0] != reads[1]:
+                raise InputError(
+                    "start: that network reads other samples than these data have. Use its "
+                    "noise.mask and noise.weights, or give steps=0 to fine-tune only."
+                )
+        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+            torch.default_generator.manual_seed(self.settings.seed)
+            network = Network(instrument, shape).to(self.job.like)
+        if start is None:
+            network.fit_whitening(self.source.batch(4096, generator(self.settings.seed))[0])
+        else:
+            network.load_state_dict(start.state_dict(), strict=False)
+            network.training_record = {"start": start.training_record}
+        return network
+
+    def _synthetic(self) -> tuple[Lesson, float]:
+        network, rate = self.network.requires_grad_(), self.settings.learning_rate
+        if network.sharpener is not None:
+            network.sharpener.requires_grad_(False)
+        lesson = SyntheticLesson(self.source, self.settings, self.rank, self.size)
+        return lesson, rate
+
+    def _observed(self) -> tuple[Lesson, float]:
+        network, settings = self.network.requires_grad_(), self.settings
+        rate = settings.finetune.learning_rate
+        if network.sharpener is None:
+            return PixelLesson(self.job, settings, self.rank, self.size), rate
+        network.requires_grad_(False)
+        network.sharpener.requires_grad_()
+        return PatchLesson(self.job, settings, self.rank), rate
+
+    def _learn(
+        self,
+        lesson: Lesson,
+        optimiser: Soap,
+        steps: range,
+        save: Callable[[Soap], None],
+    ) -> None:
+        objective: nn.Module = _Objective(self.network, lesson)
+        if self.is_shared:
+            objective = nn.parallel.DistributedDataParallel(objective)
+        while self.step < steps.stop:
+            done = self.step - steps.start
+            optimiser.param_groups[0]["lr"] = optimiser.defaults["lr"] * _pace(done, len(steps))
+            optimiser.zero_grad()
+            loss = objective(self.step)
+            loss.backward()
+            if not nn.utils.clip_grad_norm_(self.network.parameters(), 1.0).isfinite():
+                raise InputError(
+                    f"the training diverged in step {self.step + 1} ({lesson.name}). Lower "
+                    "learning_rate or finetune.learning_rate, or narrow the `atmospheres`."
+                )
+            optimiser.step()
+            self.step += 1
+            if time.monotonic() - self.saved >= _SECONDS_BETWEEN_CHECKPOINTS:
+                save(optimiser)
+            if (done + 1) % math.ceil(len(steps) / _REPORTS) == 0 or self.step == steps.stop:
+                self._report(lesson, loss, (done + 1) / len(steps), optimiser)
+
+    @torch.no_grad()
+    def _report(self, lesson: Lesson, loss: Tensor, fraction: float, optimiser: Soap) -> None:
+        if self.rank or not self.callbacks:
+            return
+        scalars = lesson.figures(self.network) | {
+            f"loss/{lesson.name}": float(loss),
+            "learning_rate": optimiser.param_groups[0]["lr"],
+            "seconds/total": time.perf_counter() - self.began,
+        }
+        progress = Progress(lesson.name, self.step, scalars.pop("chi2"), scalars, fraction)
+        for callback in self.callbacks:
+            callback(progress)
+
+
+class _Objective(nn.Module):
+    """A lesson's loss as a module's output, which is what DistributedDataParallel wraps."""
+
+    def __init__(self, network: Network, lesson: Lesson) -> None:
+        super().__init__()
+        self.network, self.lesson = network, lesson
+
+    def forward(self, step: int) -> Tensor:
+        return self.lesson.loss(self.network, step)
+
+
+def _pace(done: int, total: int) -> float:
+    """The share of the highest learning rate: a short rise, then a straight fall to zero."""
+    return min(1.0, (done + 1) / (0.03 * total)) * (1 - done / total)
+
+
+def _changed(settings: TrainingSettings, changes: Mapping[str, Any]) -> TrainingSettings:
+    changes = dict(changes)
+    for name, value in changes.items():
+        if isinstance(value, Mapping) and is_dataclass(group := getattr(settings, name, None)):
+            changes[name] = updated(group, value, f"{name}.")
+    return updated(settings, changes)
