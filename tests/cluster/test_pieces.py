@@ -4,6 +4,7 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
+import torch
 from cluster_tools import ALONE, Launch, imager, observed, rms, run_alone, series, settings
 from hypothesis import given
 from hypothesis import strategies as st
@@ -18,14 +19,17 @@ from torchinv.cluster.plan import make_plan, peak, whole_plan
 from torchinv.data.host import free_memory
 from torchinv.experiments import simulate
 from torchinv.inversion.job import prepare
+from torchinv.inversion.memory import within
+from torchinv.inversion.term import block_size
+from torchinv.physics.kernel import chunk_samples
 
 GIVEN = {"weight": 30, "time_weight": 30}
 
 
-def in_pieces(observation, output, chosen, counts, init=None, ranks=ALONE):
+def in_pieces(observation, output, chosen, counts, init=None, ranks=ALONE, callbacks=()):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(runner, "make_plan", lambda job, *_: replace(whole_plan(job), counts=counts))
-        run_alone(observation, output, chosen, init, ranks=ranks)
+        run_alone(observation, output, chosen, init, callbacks, ranks)
     return torchinv.load_result(output) if ranks.is_first else None
 
 
@@ -72,7 +76,7 @@ def converging(*instruments):
     return observation, truth, settings(model={"fixed": fixed}, regularization=given, solver=solver)
 
 
-def test_tiles_leave_no_seam_and_share_their_weights(tmp_path):
+def test_tiles_leave_no_seam(tmp_path):
     sharp = np.outer(*[np.array([1, 6, 1]) / 8] * 2)
     windows = imager(shape=(56, 4), psf=sharp), imager("coarse", (28, 2), 0.2, psf=None)
     observation, truth, chosen = converging(*windows)
@@ -81,6 +85,29 @@ def test_tiles_leave_no_seam_and_share_their_weights(tmp_path):
     assert_alike(tiled, whole, 3)
     assert rms((tiled.model.b_los - whole.model.b_los)[27:29]) < 3
     assert tiled.regularization == pytest.approx(whole.regularization)
+
+
+def test_tiles_end_at_the_weights_that_the_first_chose(tmp_path):
+    chosen, last = settings(solver={"max_steps": 3, "cg_iterations": 2}), {}
+
+    def watch(progress):
+        last[progress.stage.split(",")[0]] = progress.scalars["regularization/velocity"]
+
+    in_pieces(
+        observed(imager(shape=(30, 2), psf=None)),
+        tmp_path / "r.h5",
+        chosen,
+        (1, 2, 1),
+        callbacks=[watch],
+    )
+    assert last["tile 2 of 2"] == pytest.approx(last["tile 1 of 2"])
+
+
+def test_chunks_shrink_with_the_budget_of_a_gpu(pair):
+    job = replace(prepare(pair, settings()), like=torch.empty(0, device="meta"))
+    small, large = within(job, 4e9), within(job, 80e9)
+    assert block_size(large) == 20 * block_size(small)
+    assert chunk_samples(job.like, large.scratch) // chunk_samples(job.like, small.scratch) == 20
 
 
 def tiles_on_ranks(observation, output, chosen):

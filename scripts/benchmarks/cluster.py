@@ -1,0 +1,350 @@
+"""Measures the figures of docs/clusters.md. Linux only; ranks meet on 127.0.0.1.
+
+    python scripts/benchmarks/cluster.py DATA_FOLDER [CASE ...] [--small] [--work FOLDER]
+
+Cases: agreement, speedup, kills, large, tiles, series. All run by default. `large` writes about
+8 GB to the work folder, and `speedup` needs two idle cores. `--small` tries them on little data.
+"""
+
+import argparse
+import json
+import math
+import os
+import random
+import re
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+import torchinv
+from torchinv.io.checkpoint import Checkpoint, read_record
+
+ENVIRONMENT = {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo"}
+BORDER = 12
+
+
+def resident(name):
+    """Bytes of this process, now (VmRSS) or at its peak (VmHWM)."""
+    return 1024 * int(re.search(rf"{name}:\s+(\d+)", Path("/proc/self/status").read_text())[1])
+
+
+def worker(words):
+    """One rank of `torchinv invert`, which notes its memory and its traffic."""
+    import torchinv.cli.launch
+    import torchinv.cluster.runner  # noqa: F401
+    from torchinv.cli import main
+    from torchinv.cluster import Ranks
+    from torchinv.inversion.linearized import Linearized
+    from torchinv.optim import ConjugateGradient
+
+    facts = Counter(interpreter=resident("VmRSS"), sent=0, messages=0, planes=0, cg_cpu=0)
+
+    def watch(owner, name, figures):
+        plain = getattr(owner, name)
+
+        def watched(*arguments):
+            before = time.process_time()
+            answer = plain(*arguments)
+            facts.update(figures(time.process_time() - before, *arguments))
+            return answer
+
+        setattr(owner, name, watched)
+
+    watch(
+        Ranks,
+        "exchange",
+        lambda _, ranks, out, into: {
+            "sent": sum(t.nbytes for t in out.values()),
+            "messages": len(out),
+        },
+    )
+    watch(Linearized, "add_normal", lambda _, window, *rest: {"planes": len(window.weight)})
+    watch(ConjugateGradient, "__call__", lambda seconds, *_: {"cg_cpu": seconds})
+    began = time.process_time()
+    status = main(["invert", *words])
+    facts = dict(facts) | {"peak": resident("VmHWM"), "cpu": time.process_time() - began}
+    Path(f"rank{os.environ.get('RANK', 0)}.json").write_text(json.dumps(facts))
+    return status
+
+
+def invert(source, output, *words, ranks=1):
+    """Run the command; return its wall time and the largest of each rank's figures."""
+    line = [sys.executable]
+    if ranks > 1:
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            port = probe.getsockname()[1]
+        line += ["-m", "torch.distributed.run", f"--nproc-per-node={ranks}"]
+        line += ["--master-addr=127.0.0.1", f"--master-port={port}"]
+    line += [__file__, "worker", f"input={source}", f"output={output}", "device=cpu", *words]
+    began = time.perf_counter()
+    subprocess.run(
+        [*line, "tensorboard=false", "resume=false", "-q"],
+        env=os.environ | ENVIRONMENT,
+        check=True,
+    )
+    wall = time.perf_counter() - began
+    facts = [json.loads(Path(f"rank{rank}.json").read_text()) for rank in range(ranks)]
+    return {name: max(rank[name] for rank in facts) for name in facts[0]} | {"wall": wall}
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def estimate(source, counts=(1, 1, 1), ranks=1):
+    """Bytes that the planner expects, and the rows of the solved grid."""
+    from torchinv.cluster.plan import peak, whole_plan
+    from torchinv.inversion.job import prepare
+    from torchinv.inversion.layout import lay_out
+
+    job = prepare(torchinv.load(source, defer=True), torchinv.Settings(device="cpu"))
+    return peak(job, replace(whole_plan(job), counts=counts), ranks), lay_out(job)
+
+
+def agreement(data, small):
+    """2, 3 and 4 ranks against one, with the coarse window turned by 10 degrees."""
+    from torchinv.experiments import paper_instruments, simulate
+
+    fine, coarse = paper_instruments((32, 16) if small else (64, 64), samples=32)
+    coarse = replace(coarse, grid=replace(coarse.grid, rotation=10.0))
+    simulate([fine, coarse])[0].save("turned.h5")
+    invert("turned.h5", "1.h5")
+    one, layout = torchinv.load_result("1.h5"), estimate("turned.h5")[1]
+    for ranks in (2,) if small else (2, 3, 4):
+        invert("turned.h5", "n.h5", ranks=ranks)
+        many = torchinv.load_result("n.h5")
+        difference = many.model.b_los - one.model.b_los
+        edges = np.arange(1, ranks) * layout.solved.shape[0] // ranks - layout.core[0].start
+        rows = [r for r in np.r_[edges - 1, edges] if 0 <= r < len(difference)]
+        print(
+            f"{ranks} ranks: B_los differs by {rms(difference):.2f} G rms, and by "
+            f"{rms(difference[rows]):.2f} G beside the boundaries; chi2 {many.chi2:.5f} against "
+            f"{one.chi2:.5f}; {many.statistics['steps']} steps against {one.statistics['steps']}"
+        )
+
+
+def speedup(data, small):
+    """2 ranks of one thread against one, and the model of their memory and traffic."""
+    source = data / f"benchmark/spot{64 if small else 216}.h5"
+    invert(source, "n.h5", "compile=always", "solver.max_steps=0", "uncertainty.method=none")
+    runs = []
+    for ranks in (1, 2):
+        run = invert(source, "n.h5", ranks=ranks)
+        run |= torchinv.load_result("n.h5").statistics
+        runs.append(run | {"own": run["peak"] - run["interpreter"]})
+        print(
+            f"{ranks} ranks: {run['seconds']:.1f} s to solve, {run['wall']:.1f} s in all, "
+            f"{run['cpu']:.1f} s of CPU; {run['steps']} steps, {run['cg_iterations']} CG; peak "
+            f"{run['peak'] / 1e9:.3f} GB, of which {run['interpreter'] / 1e9:.3f} interpreter, "
+            f"estimated {estimate(source, ranks=ranks)[0] / 1e9:.3f}; sent "
+            f"{run['sent'] / 1e9:.2f} GB in {run['messages']} messages"
+        )
+    one, two = runs
+    layout, windows = estimate(source)[1], torchinv.load(source, defer=True).windows
+    (ny, nx), reach = layout.solved.shape, len(windows[0].psf) // 2 + 1
+    samples = sum(math.prod(window.stokes.shape[-2:]) for window in windows)
+    steps, iterations, shapes = (
+        two["steps"],
+        two["cg_iterations"],
+        two["planes"] / two["cg_iterations"],
+    )
+    traffic = 16 * nx * (iterations * (reach * shapes + 12 * 9) + steps * reach * samples)
+    per_step = (one["cpu"] - one["cg_cpu"]) / one["steps"] / (ny * nx)
+    per_iteration = one["cg_cpu"] / one["cg_iterations"] / (ny * nx)
+    modelled = nx * ((ny / 2 + reach) * (steps * per_step + iterations * per_iteration))
+    print(
+        f"model: {ny} x {nx} solved, h {reach}, S {samples}, k {shapes:.0f}; {per_step * 1e6:.1f} "
+        f"us a pixel and step, {per_iteration * 1e6:.2f} us a pixel and CG iteration; for 2 ranks "
+        f"{traffic / 1e9:.2f} GB sent and {modelled:.1f} s of CPU"
+    )
+    print(
+        f"speed-up {one['seconds'] / two['seconds']:.2f} for the solve and "
+        f"{one['wall'] / two['wall']:.2f} with start-up; memory {two['own'] / one['own']:.2f}"
+    )
+
+
+def kills(data, small):
+    """kill -9 at random moments; every file must read, and the resumed result agree."""
+    words = [f"input={data}/benchmark/spot64.h5", "data.crop=[16,48,16,48]", "device=cpu"]
+    line = [sys.executable, "-m", "torchinv", "invert", *words, "tensorboard=false"]
+    line += ["output=k.h5", "resume=true", "hydra.run.dir=k"]
+    output, log, draw = Path("k.h5").resolve(), Path("k/run.log"), random.Random(0)
+    folder, wanted = Checkpoint(output), 3 if small else 20
+
+    def start():
+        """The process, once it has begun to work."""
+        log.unlink(missing_ok=True)
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        process = subprocess.Popen(line, env=os.environ | ENVIRONMENT, **quiet)
+        while not log.exists() and process.poll() is None:
+            time.sleep(0.01)
+        return process, time.perf_counter()
+
+    output.unlink(missing_ok=True)
+    process, began = start()
+    assert process.wait() == 0
+    span, straight = time.perf_counter() - began, torchinv.load_result(output)
+    lost, differences = [], []
+    while len(lost) < wanted:
+        output.unlink()
+        while True:  # One run, killed again and again until it finishes.
+            process, _ = start()
+            try:
+                assert (
+                    process.wait(draw.uniform(0, 0.7 * span) if len(lost) < wanted else None) == 0
+                )
+                break
+            except subprocess.TimeoutExpired:
+                process.kill()
+                process.wait()
+            records = {p.name: read_record(p) for p in (folder.run, folder.state) if p.exists()}
+            state = records.get("state.h5")
+            assert state is None or np.isfinite(state.patches["x"].values).all()
+            saved = state.facts["cursor"]["steps"] if state else 0
+            done = max(map(int, re.findall(r": step (\d+)", log.read_text())), default=saved)
+            is_finished = output.exists() and torchinv.load_result(output)
+            lost.append(0 if is_finished else done - saved)
+        assert not [*Path().glob(".torchinv-*"), *Path().glob("*.checkpoint/state.h5")]
+        differences.append(torchinv.load_result(output).model.b_los - straight.model.b_los)
+    print(
+        f"{len(lost)} kills in {len(differences)} runs of {straight.statistics['steps']} steps: "
+        f"every file was whole; B_los differs by at most {np.abs(differences).max():.3g} G; "
+        f"finished steps lost in a kill: {np.mean(lost):.2f} on average, {max(lost)} at most"
+    )
+
+
+def large(data, small):
+    """A full disc's worth of pixels at 6 wavelengths, within 2 GB."""
+    import torch
+
+    side, truth = (
+        512 if small else 4096,
+        torchinv.load_model(data / "benchmark/pixels6173_truth.h5"),
+    )
+    wavelength = 6173.334 + 0.0688 * (np.arange(6) - 2.5)
+    forward = torchinv.MilneEddington(wavelength, ["fe6173"])
+    clean = forward(torch.from_numpy(truth.to_array()).float()).numpy()
+    torchinv.Observation([torchinv.Window("w", clean, wavelength, ["fe6173"], sigma=1e-3)]).save(
+        "big.h5"
+    )
+    band, noise = np.tile(clean, (1, side // len(clean), 1, 1)), np.random.default_rng(0)
+    with h5py.File("big.h5", "r+") as file:
+        del file["w/stokes"]
+        stokes = file["w"].create_dataset("stokes", (side, side, 4, 6), "f4")
+        for row in range(0, side, len(band)):
+            stokes[row : row + len(band)] = band + 1e-3 * noise.standard_normal(band.shape, "f4")
+    run = invert("big.h5", "n.h5", "method=pixelwise", "memory=1GB", ranks=2)
+    with h5py.File("n.h5") as file:
+        corner = {
+            name: values[-len(band) :, -len(band) :] for name, values in file["model"].items()
+        }
+        chi2, pieces = file.attrs["chi2"], json.loads(file.attrs["statistics"])["pieces"]
+    error = torchinv.Atmosphere(corner, truth.grid).b_los - truth.b_los
+    print(
+        f"{side} x {side} x 6 on 2 ranks of 1 GB: {run['wall']:.0f} s, "
+        f"{side**2 / run['wall']:.0f} pixels/s in {pieces} blocks; peak "
+        f"{run['peak'] / 1e9:.2f} GB each; chi2 {chi2:.3f}; median error of B_los in the last "
+        f"corner {np.median(abs(error)):.1f} G"
+    )
+
+
+def tiles(data, small):
+    """Four tiles against the whole problem."""
+    from torchinv.experiments import score
+
+    name = data / f"benchmark/spot{64 if small else 216}"
+    source, truth = f"{name}.h5", torchinv.load_model(f"{name}_truth.h5")
+    budget, results, errors = 1.001 * estimate(source, (1, 2, 2))[0], [], []
+    for label, words in (("whole", []), ("tiles", [f"memory={budget / 1e9:.4f}"])):
+        run = invert(source, f"{label}.h5", *words)
+        results.append(result := torchinv.load_result(f"{label}.h5"))
+        errors.append(score(result.model, truth, border=BORDER))
+        expected = budget if words else estimate(source)[0]
+        print(
+            f"{label}: {result.statistics['pieces']} pieces, {run['cpu']:.0f} s of CPU, peak "
+            f"{run['peak'] / 1e9:.3f} GB ({run['interpreter'] / 1e9:.3f} interpreter), estimated "
+            f"{expected / 1e9:.3f}; chi2 {result.chi2:.4f}; {result.statistics['steps']} steps, "
+            f"{result.statistics['cg_iterations']} CG"
+        )
+    for key in ("b_los", "b_trans", "azimuth", "velocity", "continuum"):
+        whole, tiled = (error[key] for error in errors)
+        print(f"  {key}: error {tiled:.4g} against {whole:.4g}, {tiled / whole - 1:+.1%}")
+    invert(source, "n.h5", "init=tiles.h5", "solver.max_steps=0", "uncertainty.method=none")
+    fresh = torchinv.load_result("n.h5")
+    gap = max(rms(fit.stokes - results[1].fits[key].stokes) for key, fit in fresh.fits.items())
+    print(
+        f"  a fresh synthesis of the tiled model: chi2 {fresh.chi2:.4f}, {gap:.1e} rms from its fit"
+    )
+    difference = results[1].model.b_los - results[0].model.b_los
+    jumps = np.diff(results[1].model.b_los - truth.b_los, axis=0)[:, BORDER:-BORDER]
+    seam = len(difference) // 2 - 1
+    print(
+        f"  B_los differs by {rms(difference):.2f} G rms; its error changes from row to row by "
+        f"{rms(jumps[seam]):.1f} G across the seam, and "
+        f"{rms(jumps[seam - 4 : seam + 5]):.1f} G near it"
+    )
+
+
+def series(data, small):
+    """An oscillating weak field in three overlapping blocks of frames, against all at once."""
+    import torch
+
+    from torchinv.experiments import make_scene
+
+    frames, grid = 18 if small else 48, torchinv.Grid((12, 12), (0.1, 0.1))
+    values = np.repeat(make_scene(grid, "quiet", 0).to_array()[None], frames, 0)
+    phase = np.sin(2 * np.pi * np.arange(frames) / 16)[:, None, None]
+    values[..., 0] *= 1 + 0.3 * phase
+    values[..., 3] += 0.3 * phase
+    truth = torchinv.Atmosphere.from_array(values, grid, time=30.0 * np.arange(frames))
+    wavelength = 6173.334 + np.linspace(-0.21, 0.21, 12)
+    stokes = torchinv.MilneEddington(wavelength, ["fe6173"])(
+        torch.from_numpy(values).float()
+    ).numpy()
+    stokes += np.random.default_rng(0).normal(0, 3e-3, stokes.shape).astype("f4")
+    window = torchinv.Window("w", stokes, wavelength, ["fe6173"], sigma=3e-3, time=truth.time)
+    torchinv.Observation([window]).save("series.h5")
+    budget = 1.00001 * estimate("series.h5", (3, 1, 1))[0]
+    for words in ([], [f"memory={budget / 1e9:.7f}"]):
+        invert("series.h5", "n.h5", *words)
+        result = torchinv.load_result("n.h5")
+        model = result.model
+        print(
+            f"{result.statistics['pieces']} blocks of {frames} frames: errors of B_los "
+            f"{rms(model.b_los - truth.b_los):.2f} G, B_trans "
+            f"{rms(model.b_trans - truth.b_trans):.1f} G, velocity "
+            f"{rms(model['velocity'] - truth['velocity']):.4f} km/s"
+        )
+
+
+CASES = {case.__name__: case for case in (agreement, speedup, kills, large, tiles, series)}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=lambda text: Path(text).resolve())
+    parser.add_argument("cases", nargs="*", metavar="CASE")
+    parser.add_argument("--small", action="store_true")
+    parser.add_argument("--work", help="keep the files in this folder")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.cases) - set(CASES):
+        parser.error(f"unknown cases {sorted(unknown)}; choose from {', '.join(CASES)}")
+    with tempfile.TemporaryDirectory() as temporary:
+        Path(arguments.work or temporary).mkdir(parents=True, exist_ok=True)
+        os.chdir(arguments.work or temporary)
+        for name in arguments.cases or CASES:
+            print(f"== {name}", flush=True)
+            CASES[name](arguments.data, arguments.small)
+
+
+if __name__ == "__main__":
+    sys.exit(worker(sys.argv[2:]) if sys.argv[1:2] == ["worker"] else main())
