@@ -97,7 +97,7 @@ class CoupledFit:
     def start(self, init: Any = None) -> Cursor:
         """The cursor before the first step."""
         problem = self.problem
-        x = starting_point(self.job, init, problem.strip.grid)
+        x = starting_point(self.job, init, problem.strip.grid, misfit=problem.misfit_map)
         x = problem.advance(x, torch.zeros_like(x))
         chi2 = sum(self._at(Cursor(x, problem.weights)).squares) / problem.count
         if not np.isfinite(chi2):

@@ -110,6 +110,10 @@ class CoupledProblem(Problem):
         windows = [self._linearize_window(t, point.x, residual, votes) for t, residual in pairs]
         return CoupledLinearization(self, point.x, windows, misfit + 0.1 * typical)
 
+    def misfit_map(self, x: Tensor) -> Tensor:
+        """(nt, ny, nx) the squared residuals at x, each shared among the pixels that caused it."""
+        return self._local_misfit(self.evaluate(x))
+
     def inner(self, a: Tensor, b: Tensor) -> Tensor:
         return self.strip.sum(dot(a, b))
 

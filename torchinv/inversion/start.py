@@ -16,6 +16,9 @@ from torchinv.inversion.pixels import Pixels
 
 log = logging.getLogger(__name__)
 
+#: From unknowns (p, nt, ny, nx), the squared residuals (nt, ny, nx) that each pixel causes.
+MisfitMap = Callable[[Tensor], Tensor]
+
 
 @runtime_checkable
 class Estimator(Protocol):
@@ -25,7 +28,9 @@ class Estimator(Protocol):
         """Physical parameters ([nt,] ny, nx, p) for `windows`, which share one grid."""
 
 
-def starting_point(job: Job, init: Any, grid: Grid, pixels: Pixels | None = None) -> Tensor:
+def starting_point(
+    job: Job, init: Any, grid: Grid, pixels: Pixels | None = None, misfit: MisfitMap | None = None
+) -> Tensor:
     """Unknowns (p, nt, ny, nx) on `grid`.
 
     Args:
@@ -34,6 +39,8 @@ def starting_point(job: Job, init: Any, grid: Grid, pixels: Pixels | None = None
             `Estimator`; or a function or module that takes one tensor ([nt,] ny, nx, ns, nw)
             for each window and returns physical parameters ([nt,] ny, nx, p).
         pixels: the job's data on `grid`, if they are at hand.
+        misfit: judges a function's guess; by default each pixel's own merit does. A sharp guess
+            fits blurred spectra only through the optics.
     """
     shape = (-1, job.frames, *grid.shape)
     constant = _constant(job).reshape(-1, 1, 1, 1).expand(shape)
@@ -45,7 +52,7 @@ def starting_point(job: Job, init: Any, grid: Grid, pixels: Pixels | None = None
         x = encode_model(job, init, grid, "init")
         return torch.where(x.isfinite().all(0), x, constant)
     if isinstance(init, Estimator) or callable(init):
-        return _checked_guess(job, init, grid, pixels or Pixels(job, grid), constant)
+        return _checked_guess(job, init, grid, pixels or Pixels(job, grid), constant, misfit)
     if not isinstance(init, str):
         raise InputError(
             f"init is a {type(init).__name__}. Give 'constant', 'classical', an Atmosphere, a "
@@ -70,16 +77,23 @@ def _classical(job: Job, pixels: Pixels) -> Tensor:
     return job.coordinates.encode(classical_estimate(job, pixels.windows))
 
 
-def _checked_guess(job: Job, init: Any, grid: Grid, pixels: Pixels, constant: Tensor) -> Tensor:
+def _checked_guess(
+    job: Job, init: Any, grid: Grid, pixels: Pixels, constant: Tensor, misfit: MisfitMap | None
+) -> Tensor:
     """The guess of `init`, or the built-in one in the pixels where that fits better."""
     lower, upper = bounds(job, grid)
     with torch.no_grad():
         guess = job.coordinates.encode(_physical_guess(job, init, pixels.windows))
     spare = constant if job.custom else _classical(job, pixels)
-    guess, spare = (x.reshape(constant.shape).clamp(lower, upper) for x in (guess, spare))
-    merits = [pixels.merit(x.flatten(1)).view(constant.shape[1:]) for x in (guess, spare)]
-    observed = pixels.counts.view_as(merits[0]) > 0
-    kept = (merits[0] <= merits[1]) & guess.isfinite().all(0)
+    observed = pixels.counts.view(constant.shape[1:]) > 0
+    guess, spare = (
+        nearest_observed(x.reshape(constant.shape), observed).clamp(lower, upper)
+        for x in (guess, spare)
+    )
+    usable = guess.isfinite().all(0)
+    guess = torch.where(usable, guess, spare)
+    merits = [misfit(x) if misfit else pixels.merit(x.flatten(1)) for x in (guess, spare)]
+    kept = (merits[0] <= merits[1]).view_as(usable) & usable
     share = float((observed & ~kept).sum() / observed.sum().clamp(min=1))
     log.log(
         logging.WARNING if share > 0.5 else logging.INFO,
@@ -87,7 +101,7 @@ def _checked_guess(job: Job, init: Any, grid: Grid, pixels: Pixels, constant: Te
         "constant" if job.custom else "classical",
         100 * share,
     )
-    return nearest_observed(torch.where(kept, guess, spare), observed)
+    return nearest_observed(torch.where(kept, guess, spare), observed).clamp(lower, upper)
 
 
 def _physical_guess(job: Job, init: Any, windows: Sequence[Window]) -> Tensor:

@@ -54,16 +54,16 @@ class Network(nn.Module):
         self.last = _zeroed(nn.Linear(width, len(NAMES)))
         self.sharpener = Sharpener() if shape.kind == "convolutional" else None
 
-    def forward(self, *stokes: Tensor, mu: float = 1.0) -> Tensor:
+    def forward(self, *stokes: Tensor, mu: float = 1.0, spatial: bool = True) -> Tensor:
         """`PARAMETERS` (..., 9) from spectra (..., ns, nw), one tensor for each trained window.
 
-        A convolutional network takes images, (..., ny, nx, ns, nw).
+        A convolutional network takes images, (..., ny, nx, ns, nw), unless `spatial` is false.
         """
         channels = self.instrument.channels
         wanted = [(len(channel.components), len(channel.wavelength)) for channel in channels]
         if [tuple(values.shape[-2:]) for values in stokes] != wanted:
             raise InputError(f"stokes: give one tensor for each window, ending in {wanted}.")
-        return to_physical(self.maps(stokes), self.instrument.wavelength, mu)
+        return to_physical(self.maps(stokes, spatial), self.instrument.wavelength, mu)
 
     def maps(self, stokes: Sequence[Tensor], spatial: bool = True) -> Tensor:
         """The same as the quantities of `nets.maps`. Without `spatial`, pixel by pixel."""
@@ -88,7 +88,8 @@ class Network(nn.Module):
         for values, window in zip(stokes, windows, strict=True):
             if not (weights := job.weights(window)).all():
                 values.masked_fill_(job.tensor(weights) == 0, torch.nan)
-        physical = self(*stokes, mu=job.observation.mu)
+        # Only the coupled method blurs its maps again, so only it is served by sharper ones.
+        physical = self(*stokes, mu=job.observation.mu, spatial=job.settings.method == "coupled")
         pairs = list(zip(self.instrument.channels, windows, strict=True))
         turns = [w.q_angle - c.q_angle for c, w in pairs if set(c.used) & set("QU")]
         correction = torch.zeros_like(physical)
