@@ -20,6 +20,7 @@ from torchinv.experiments.simulator import add_noise
 from torchinv.report.frames import model_frame, observation_frame
 
 SIZE, PIXEL = 48, 0.065
+SKY, PERIOD = Grid((80, 80), (PIXEL, PIXEL)), 120.0
 MAPS = ("b_los", "b_trans", "azimuth", "velocity", "continuum")
 
 
@@ -53,8 +54,9 @@ def run(label, observation, truth=None, **settings):
 
 
 def compare(result, **true):
-    """Print the fitted parameters of the last window beside the true ones."""
-    for name, (value, error) in list(result.fits.values())[-1].calibration.items():
+    """Print the fitted parameters of the one calibrated window beside the true ones."""
+    table = {key: row for fit in result.fits.values() for key, row in fit.calibration.items()}
+    for name, (value, error) in table.items():
         known = f", true {true[name]:.5g}, off by {value - true[name]:+.2g}" if name in true else ""
         print(f"    {name} {value:.5g} ± {error:.2g}{known}", flush=True)
 
@@ -107,21 +109,20 @@ def optics(_):
 
 
 def sunspot(data):
-    """Two reductions of one Hinode scan; the central 48 x 48 pixels of the coarser."""
+    """Two reductions of one Hinode scan; the central 32 x 32 pixels of the coarser."""
     if data is None:
         print("  skipped: give --data, a folder with hinode/sunspot_iv.h5 and sunspot_i_048.npz")
         return
     files = [data / "hinode/sunspot_iv.h5", data / "hinode/sunspot_i_048.npz"]
     second = {"instrument": "hinode_sp", "pixel_scale": 0.48, "calibrate_wavelength": "none"}
-    each = [{"crop": [40, 88, 40, 88]}, second | {"crop": [120, 184, 86, 150]}]
+    each = [{"crop": [48, 80, 48, 80]}, second | {"crop": [131, 174, 97, 140]}]
     observation = torchinv.load(files, each=each)
     for window in observation.windows:
         print(
             f"  {window.name}: offset {np.round(window.offset, 4)}, {window.rotation:.4f} degrees"
         )
-    geometric = ["offset", "rotation", "scale"]
-    for names in ([], geometric, [*geometric, "gain", "wavelength_shift"]):
-        result = run(f"{len(names)} kinds calibrated", observation, calibrate=names)
+    for names in ([], ["offset", "rotation", "scale", "gain", "wavelength_shift"]):
+        result = run("calibrated" if names else "as it is read", observation, calibrate=names)
         print("   ", *(f"{n} chi2 {np.nanmean(f.chi2):.3f} " for n, f in result.fits.items()))
         compare(result)
 
@@ -143,26 +144,33 @@ def frame_by_frame(label, observations, truth, **settings):
     return model
 
 
-def oscillation(model, truth, period):
-    """The amplitude of the field's mean velocity at `period`, over the true one."""
-    phase, time = 2 * np.pi * truth.time / period, truth.time - truth.time.mean()
+def oscillation(model, truth):
+    """The amplitude of the field's mean velocity at `PERIOD`, over the true one."""
+    phase, time = 2 * np.pi * truth.time / PERIOD, truth.time - truth.time.mean()
     waves = np.stack([np.sin(phase), np.cos(phase), time**0, time, time**2], 1)
     found, true = (np.linalg.lstsq(waves, m["velocity"].mean((1, 2)))[0] for m in (model, truth))
     return np.hypot(*found[:2]) / np.hypot(*true[:2])
 
 
-def weak_field(_):
-    """16 frames 15 s apart at a noise of 5e-3, with a 0.3 km/s oscillation of 120 s."""
-    time, period = 15.0 * np.arange(16), 120.0
-    scene = evolving_scene(Grid((80, 80), (0.065, 0.065)), period=period)
+def noisy_series(scene):
+    """16 frames 15 s apart at a noise of 5e-3, together and one by one."""
+    time = 15.0 * np.arange(16)
     observation, truth = simulate_series([camera("imager", 24, 0.13, "IQUV", 5e-3)], [time], scene)
     print(f"  true B_trans: rms {np.sqrt(np.mean(truth.b_trans**2)):.0f} G")
     singles = [observation_frame(observation, k) for k in range(len(time))]
-    models = (
-        frame_by_frame("frame by frame", singles, truth),
-        run("series", observation, truth).model,
-    )
-    print("  oscillation kept:", *(f"{oscillation(m, truth, period):.3f}" for m in models))
+    apart = frame_by_frame("frame by frame", singles, truth)
+    models = apart, run("series", observation, truth).model
+    print("  oscillation kept:", *(f"{oscillation(m, truth):.3f}" for m in models))
+
+
+def weak_field(_):
+    """A widespread weak field, a spot's at 15 % of its strength, with a 0.3 km/s oscillation."""
+    noisy_series(evolving_scene(SKY, "spot", field=0.15, period=PERIOD))
+
+
+def network(_):
+    """The same with small vertical flux concentrations, and hardly any field between them."""
+    noisy_series(evolving_scene(SKY, "quiet", period=PERIOD))
 
 
 def raster(_):
@@ -172,7 +180,7 @@ def raster(_):
         camera("imager", 24, 0.13, "I", 2e-3, 6301.4995),
         camera("slit", 12, 0.26, "IQUV", 1e-3),
     )
-    scene = evolving_scene(Grid((80, 80), (0.065, 0.065)), "spot")
+    scene = evolving_scene(SKY, "spot")
     observation, truth = simulate_series(cameras, [fast, slow], scene)
     imager, slit = observation.windows
     nearest = np.abs(fast[:, None] - slow.mean(1)).argmin(1)
@@ -183,7 +191,9 @@ def raster(_):
     run("a time for each column", observation, truth)
 
 
-CASES = {f.__name__: f for f in (geometry, stray_light, optics, sunspot, weak_field, raster)}
+CASES = {
+    f.__name__: f for f in (geometry, stray_light, optics, sunspot, weak_field, network, raster)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

@@ -15,7 +15,7 @@ from torchinv.inversion.calibration.alignment import first_guess
 from torchinv.inversion.calibration.checks import choose_windows
 from torchinv.inversion.calibration.corrections import scattered, throughput, with_optics
 from torchinv.inversion.calibration.instrument import GEOMETRY, Instrument
-from torchinv.inversion.calibration.projection import Proposal, propose
+from torchinv.inversion.calibration.projection import propose
 from torchinv.inversion.coupled import CoupledFit, Cursor
 from torchinv.inversion.job import Job
 from torchinv.inversion.layout import lay_out
@@ -128,6 +128,8 @@ class CalibratedFit(CoupledFit):
         for name, found in table.items():
             entries = (f"{key} {value:.6g} ± {error:.2g}" for key, (value, error) in found.items())
             log.info("Calibration of %s: %s", name, ", ".join(entries))
+        for problem in self._undetermined(cursor.instrument_errors):
+            log.warning("calibrate: %s well. Mind its uncertainty.", problem)
         self._warn_at_bounds(cursor.instrument)
         return replace(result, fits=fits, chi2=total / count)
 
@@ -138,8 +140,12 @@ class CalibratedFit(CoupledFit):
         point = self._at(cursor)
         assert self.model is not None
         proposal = propose(self.instrument, self.given, cursor.instrument, self.model, point)
-        if cursor.instrument_errors.isnan().all():
-            self._check_determined(proposal)
+        # Later on, the run's work is kept, and `finish` warns instead.
+        if cursor.instrument_errors.isnan().all() and (found := self._undetermined(proposal.noise)):
+            raise InputError(
+                f"calibrate: {found[0]}; the windows share too little structure above the noise. "
+                "Fit fewer parameters, or a larger field."
+            )
         cursor = replace(cursor, instrument_errors=proposal.errors, settled=True)
         negligible = (_NEGLIGIBLE[0] * proposal.errors).clamp(_NEGLIGIBLE[1], _UNDETERMINED)
         if (proposal.step.abs() <= negligible).all():
@@ -153,17 +159,13 @@ class CalibratedFit(CoupledFit):
                 return replace(trial, settled=False, status=status)
         return cursor
 
-    def _check_determined(self, proposal: Proposal) -> None:
-        for (window, parameter), noise in zip(
-            self.instrument.unknowns, proposal.noise, strict=True
-        ):
-            # The halo's width matters as little as it shows.
-            if not noise <= _UNDETERMINED and parameter.name != "stray_light_fwhm":
-                raise InputError(
-                    f"calibrate: the data do not determine the {parameter.name} of {window!r}; "
-                    "the windows share too little structure above the noise. Fit fewer "
-                    "parameters, or a larger field."
-                )
+    def _undetermined(self, errors: Tensor) -> list[str]:
+        # The halo's width matters as little as it shows.
+        return [
+            f"the data do not determine the {parameter.name} of {window!r}"
+            for (window, parameter), error in zip(self.instrument.unknowns, errors, strict=True)
+            if error > _UNDETERMINED and parameter.name != "stray_light_fwhm"
+        ]
 
     def _warn_at_bounds(self, u: Tensor) -> None:
         instrument = self.instrument

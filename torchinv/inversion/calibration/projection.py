@@ -42,7 +42,7 @@ class Proposal:
     Attributes:
         step, errors: (k,) of u.
         atmosphere: the step of x that goes with it.
-        noise: (k,) the part of `errors` that is due to noise.
+        noise: (k,) what `errors` would be if the fit were as good as the data's noise.
     """
 
     step: Tensor
@@ -67,11 +67,11 @@ def propose(
     normal += variance / _IGNORANCE**2 * torch.eye(len(u), dtype=u.dtype, device=u.device)
     step = _bounded_step(normal, slopes.sum(1), u, instrument.lower, instrument.upper)
     inverse = torch.linalg.inv(normal)
-    noise = (variance * inverse.diagonal()).sqrt()
+    noise = inverse.diagonal().sqrt()
     # Errors of the model are alike in neighbouring pixels, and do not average out as noise does.
     scatter = (inverse @ slopes).std(1) * slopes.shape[1] ** 0.5
     atmosphere = torch.stack([v * float(s) for (v, _), s in zip(columns, step, strict=True)]).sum(0)
-    return Proposal(step, atmosphere, torch.fmax(noise, scatter), noise)
+    return Proposal(step, atmosphere, torch.fmax(variance**0.5 * noise, scatter), noise)
 
 
 def residuals(terms: Sequence[WindowTerm], x: Tensor) -> list[Tensor]:
