@@ -182,10 +182,9 @@ class Runner:
 
     def _finish(self, result: Result, is_in_memory: bool) -> Result:
         """The result is built in the folder, so that a kill leaves nothing half done beside it."""
-        with shielded() if is_in_memory else ExitStack():
-            result.save(self.folder.result)
-        shown = result if is_in_memory else preview(result)
         with shielded():
+            result.save(self.folder.result)
+            shown = result if is_in_memory else preview(result)
             try:
                 self.folder.result.replace(self.output.resolve())
             except OSError as error:

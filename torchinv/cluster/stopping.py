@@ -66,8 +66,11 @@ def shielded() -> Iterator[None]:
 
 
 def check_signals() -> None:
-    """Raise `Stopped` if a signal has come. Python drops one that is raised in a finaliser."""
-    if _signals.received is not None and not _signals.shields:
+    """Raise `Stopped` if a signal has come, shield or not: this is a safe place to stop.
+
+    Loops call it too, because Python drops an exception that a handler raises in a finaliser.
+    """
+    if _signals.received is not None:
         raise Stopped(_signals.received)
 
 
@@ -75,4 +78,5 @@ def _handle(number: int, frame: object) -> None:
     # Ctrl-C reaches a rank twice, from the terminal and from torchrun.
     if _signals.received is None:
         _signals.received = number
-        check_signals()
+        if not _signals.shields:
+            check_signals()
