@@ -2,8 +2,8 @@
 
 import numpy as np
 from astropy.io import fits
-from known_scene import BOTH, FE6173, FE6302, LIGHT_SPEED, NX, NY, spectra, truth
 
+from tests.io.known_scene import BOTH, FE6173, FE6302, LIGHT_SPEED, NX, NY, spectra, truth
 from torchinv.data import SpectralProfile
 from torchinv.io.hmi_filters import hmi_profiles
 

@@ -7,7 +7,10 @@ import pickle
 import h5py
 import numpy as np
 import pytest
-from archive_files import (
+from astropy.io import fits
+from test_text_files import FORMATS
+
+from tests.io.archive_files import (
     SST_WAVELENGTH,
     cavity_ramp,
     hmi_spectra,
@@ -18,10 +21,7 @@ from archive_files import (
     write_phi,
     write_solarnet,
 )
-from astropy.io import fits
-from known_scene import WAVELENGTH, spectra
-from test_text_files import FORMATS
-
+from tests.io.known_scene import WAVELENGTH, spectra
 from torchinv.data import InputError
 from torchinv.io import from_arrays, load
 

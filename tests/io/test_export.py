@@ -2,10 +2,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from archive_files import hmi_spectra, write_hmi
 from astropy.io import fits
-from known_scene import NX, NY, WAVELENGTH, fit, spectra, truth
 
+from tests.io.archive_files import hmi_spectra, write_hmi
+from tests.io.known_scene import NX, NY, WAVELENGTH, fit, spectra, truth
 from torchinv.data import PARAMETERS, Atmosphere, Grid, InputError, Result, WindowFit
 from torchinv.io import export, from_arrays, load, load_model
 

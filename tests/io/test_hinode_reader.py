@@ -3,10 +3,10 @@ import shutil
 
 import numpy as np
 import pytest
-from archive_files import HINODE_WAVELENGTH, write_hinode
 from astropy.io import fits
-from known_scene import BOTH, NX, NY, assert_placed, assert_recovered, fit, spectra
 
+from tests.io.archive_files import HINODE_WAVELENGTH, write_hinode
+from tests.io.known_scene import BOTH, NX, NY, assert_placed, assert_recovered, fit, spectra
 from torchinv.data import InputError
 from torchinv.io import load, load_model
 from torchinv.operators import telescope_psf

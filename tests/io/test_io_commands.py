@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from archive_files import SST_WAVELENGTH, sst_spectra, write_hinode, write_lapalma
 from astropy.io import fits
-from known_scene import fit
 
+from tests.io.archive_files import SST_WAVELENGTH, sst_spectra, write_hinode, write_lapalma
+from tests.io.known_scene import fit
 from torchinv.cli import main
 from torchinv.io import load
 from torchinv.io.presets import preset

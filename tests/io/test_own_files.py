@@ -7,8 +7,8 @@ import sys
 import h5py
 import numpy as np
 import pytest
-from known_scene import FE6302, NX, NY, WAVELENGTH, fit, spectra, truth
 
+from tests.io.known_scene import FE6302, NX, NY, WAVELENGTH, fit, spectra, truth
 from torchinv.data import (
     Atmosphere,
     Grid,

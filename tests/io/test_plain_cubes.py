@@ -7,8 +7,16 @@ import numpy as np
 import pytest
 import torch
 from astropy.io import fits
-from known_scene import FE6302, NX, NY, WAVELENGTH, assert_placed, assert_recovered, spectra
 
+from tests.io.known_scene import (
+    FE6302,
+    NX,
+    NY,
+    WAVELENGTH,
+    assert_placed,
+    assert_recovered,
+    spectra,
+)
 from torchinv.data import InputError
 from torchinv.io import from_arrays, load
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from astropy.io import fits
-from known_scene import WAVELENGTH, spectra
 
+from tests.io.known_scene import WAVELENGTH, spectra
 from torchinv.data import Grid, InputError, Observation, Window
 from torchinv.io import load
 

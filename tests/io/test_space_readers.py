@@ -4,10 +4,10 @@ import gzip
 
 import numpy as np
 import pytest
-from archive_files import hmi_spectra, write_hmi, write_phi
 from astropy.io import fits
-from known_scene import FE6173, LIGHT_SPEED, NX, NY, assert_placed, assert_recovered
 
+from tests.io.archive_files import hmi_spectra, write_hmi, write_phi
+from tests.io.known_scene import FE6173, LIGHT_SPEED, NX, NY, assert_placed, assert_recovered
 from torchinv.data import InputError
 from torchinv.io import load
 from torchinv.io.hmi_filters import TUNINGS, hmi_profiles

@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
-from archive_files import (
+from astropy.io import fits
+
+from tests.io.archive_files import (
     SST_WAVELENGTH,
     cavity_ramp,
     fill_corner,
@@ -8,9 +10,7 @@ from archive_files import (
     write_lapalma,
     write_solarnet,
 )
-from astropy.io import fits
-from known_scene import FE6173, FE6302, NX, NY, assert_placed, assert_recovered
-
+from tests.io.known_scene import FE6173, FE6302, NX, NY, assert_placed, assert_recovered
 from torchinv.data import InputError
 from torchinv.io import load
 

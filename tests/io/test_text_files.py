@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 import pytest
-from known_scene import FE6302, WAVELENGTH, fit, spectra, truth
 
+from tests.io.known_scene import FE6302, WAVELENGTH, fit, spectra, truth
 from torchinv.data import InputError
 from torchinv.io import from_arrays, load, load_model
 from torchinv.io.sir import read_grid, read_spectral_profile

@@ -2,9 +2,9 @@ import sys
 
 import numpy as np
 import pytest
-from archive_files import write_visp
-from known_scene import assert_placed, assert_recovered
 
+from tests.io.archive_files import write_visp
+from tests.io.known_scene import assert_placed, assert_recovered
 from torchinv.data import InputError
 from torchinv.io import load
 
