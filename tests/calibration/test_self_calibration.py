@@ -128,7 +128,7 @@ def test_stray_light_is_that_of_a_gaussian_filter(plain):
     assert np.abs(found).max() < 0.02 * light.max()
 
 
-def test_the_cross_correlation_catches_many_pixels():
+def test_the_cross_correlation_catches_many_pixels(caplog):
     observation, _ = observe(64, components="I")
     coarse = observation.windows[1]
     changes = {"offset": (9 * PIXEL, -12 * PIXEL), "rotation": 2, "stokes": 1.5 * coarse.stokes}
@@ -138,6 +138,9 @@ def test_the_cross_correlation_catches_many_pixels():
     assert np.hypot(guess["offset_y"], guess["offset_x"]) < 0.3 * PIXEL
     assert abs(guess["rotation"]) < 0.5 and guess["scale"] == pytest.approx(1.03, abs=0.01)
     assert guess["gain"] == pytest.approx(1.5, rel=0.02)
+    unrelated = replace(coarse, stokes=np.random.default_rng(0).random(coarse.stokes.shape))
+    assert "offset_y" not in first_guess(job, wrong.windows[0], unrelated)
+    assert "nowhere" in caplog.text
 
 
 def test_the_cursor_holds_all_the_state(corrected):
@@ -190,9 +193,8 @@ def test_what_cannot_be_determined_is_refused(plain, settings, changes, reason):
         torchinv.invert(observation, compile="never", **settings)
 
 
-def test_a_featureless_field_has_no_offset(caplog):
+def test_a_featureless_field_has_no_offset():
     scene = make_scene(torchinv.Grid((8, 8), (PIXEL, PIXEL)), "quiet")
     flat = replace(scene, maps={k: np.full_like(v, v[0, 0]) for k, v in scene.maps.items()})
     with pytest.raises(InputError, match="do not determine the offset"):
         torchinv.invert(observe(12, flat)[0], calibrate=["offset"], **QUICK)
-    assert "nowhere" in caplog.text

@@ -65,9 +65,15 @@ def _pictures(tracks: Sequence[tuple[np.ndarray, Panel]]) -> Iterator[Image.Imag
         target.set_title(look.label)
     canvas.draw()
     figure.set_layout_engine("none")  # or the panels would shake as the title changes
+    # The colour bars hold every colour that will appear, and one palette does not flicker.
+    palette = _picture(canvas).quantize(method=Image.Quantize.MAXCOVERAGE)
     for moment in clock:
         title.set_text(f"t = {moment - clock[0]:.6g} s")
         for image, (time, (values, _, _)) in zip(images, tracks, strict=True):
             image.set_data(values[np.abs(time - moment).argmin()])
         canvas.draw()
-        yield Image.fromarray(np.asarray(canvas.buffer_rgba())[..., :3]).quantize()
+        yield _picture(canvas).quantize(palette=palette, dither=Image.Dither.NONE)
+
+
+def _picture(canvas: FigureCanvasAgg) -> Image.Image:
+    return Image.fromarray(np.asarray(canvas.buffer_rgba())[..., :3])
