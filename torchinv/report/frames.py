@@ -18,7 +18,8 @@ def result_frame(result: Result, frame: int, observation: Observation | None = N
 
     Without it, a window's frames are taken to be spread evenly over the series.
     """
-    model, count = model_frame(result.model, frame), np.size(result.model.time)
+    model = model_frame(result.model, frame)
+    count = 1 if result.model.time is None else len(result.model.time)
     own = {name: frame * len(fit.chi2) // count for name, fit in result.fits.items()}
     own |= {} if observation is None else _nearest(observation, frame)
     fits = {
