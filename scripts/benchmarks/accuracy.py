@@ -15,7 +15,8 @@ import torchinv
 from torchinv.experiments import paper_instruments, score, simulate
 from torchinv.experiments.simulator import add_noise
 
-SWEEPS = {1e-4: (3e3, 1e4, 3e4, 1e5), 1e-3: (100, 300, 1000, 3000), 5e-3: (30, 100, 300, 1000)}
+#: Noise to weights. The quiet scene is smoother, and is also tried at three times the last one.
+SWEEPS = {1e-4: (1e4, 3e4, 1e5), 1e-3: (100, 300, 1000), 5e-3: (30, 100, 300)}
 MAPS = ("b_los", "b_trans", "velocity", "continuum")
 BORDER = 12
 
@@ -40,7 +41,7 @@ def compare(label: str, observation, truth, weights) -> None:
         return np.array([found[name] for name in MAPS])
 
     automatic = torchinv.invert(observation)
-    options = {"init": automatic, "uncertainty": {"method": "none"}}
+    options = {"init": automatic, "uncertainty": {"method": "none"}, "solver": {"max_steps": 10}}
     sweep = np.array(
         [
             errors(
@@ -68,12 +69,13 @@ def main() -> None:
     np.set_printoptions(suppress=True)
     print("errors:", *MAPS)
     for name in arguments.scenes:
-        scene, shape = name, (112, 112)
+        scene, shape = name, (96, 96)
         if name != "quiet":
             scene = torchinv.load_model(arguments.data / "benchmark" / f"{name}_truth.h5")
             shape = scene.grid.shape
         clean, truth = simulate(paper_instruments(shape, noise=0), scene)
         for noise, weights in SWEEPS.items():
+            weights += (3 * weights[-1],) * (name == "quiet")
             compare(f"{name} at {noise:g}", add_noise(clean, [noise] * 2), truth, weights)
 
 

@@ -26,6 +26,7 @@ import peer_pmilos
 import peer_pymilne
 import torch
 from astropy.io import fits
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchinv
 import torchinv.io
@@ -43,6 +44,24 @@ def best_seconds(function, repeats: int = 5):
         value = function()
         times.append(time.perf_counter() - began)
     return min(times[1:]), value
+
+
+class Arithmetic(TorchDispatchMode):
+    """Counts the additions, multiplications and divisions of what runs under it."""
+
+    count = 0
+
+    @classmethod
+    def of(cls, function, argument) -> int:
+        with cls() as counter:
+            function(argument)
+        return counter.count
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        result, name = op(*args, **kwargs or {}), op.overloadpacket.__name__
+        if name in ("add", "sub", "rsub", "mul", "reciprocal", "sum"):
+            self.count += (args[0] if name == "sum" else result).numel()
+        return result
 
 
 def kernels(options) -> None:
@@ -64,6 +83,11 @@ def kernels(options) -> None:
             seconds, spectra = best_seconds(function)
             error = np.abs(np.asarray(spectra[0]) - exact).max()
             print(f"  {code}, {work}: {x[..., 0].numel() / seconds:,.0f} px/s, error {error:.1e}")
+    one = x[0, 0].requires_grad_()  # so that it runs operation by operation
+    eager = torchinv.MilneEddington(wavelength, lines, compile="never")
+    eager.jacobian(one)
+    counts = [Arithmetic.of(function, one) for function in (eager, eager.jacobian)]
+    print(f"  flop a pixel: {counts[0]:,} for spectra, {counts[1]:,} with the Jacobian")
     square = torch.randn(2000, 2000)
     print(f"  a large matrix product: {16 / best_seconds(lambda: square @ square)[0]:.0f} Gflop/s")
 
@@ -86,7 +110,7 @@ def pixels(options) -> None:
         report(f"torchinv, {threads} cores", result.model.to_array(), seconds)
     if peer_pymilne.available():
         seconds, (model, _) = best_seconds(lambda: peer_pymilne.pixelwise(window, THREADS), 2)
-        report(f"\npyMilne, {THREADS} cores, one start", model, seconds)
+        report(f"pyMilne, {THREADS} cores, one start", model, seconds)
     else:
         print(NO_PYMILNE)
     if peer_pmilos.available(options.pmilos):

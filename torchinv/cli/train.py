@@ -3,7 +3,7 @@
 import logging
 import time
 from contextlib import ExitStack
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -62,7 +62,7 @@ def _train(config: Config, output: Path, ranks: "Ranks") -> None:
     with ExitStack() as stack, blame(", ".join(map(str, input_paths(config)))):
         network = train(
             observation,
-            TrainingSettings(**values | {"device": str(ranks.device)}),
+            replace(TrainingSettings(**values), device=str(ranks.device)),
             start=start,
             catalogue=config.data.catalogue,
             callbacks=_watchers(config, stack) if ranks.is_first else (),

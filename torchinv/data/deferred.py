@@ -65,7 +65,7 @@ class Deferred:
         probe = change(np.ones((1,) * (self.ndim - 2) + self.shape[-2:], self.dtype))
 
         def fetch(index: Index) -> np.ndarray:
-            return change(np.asarray(self[index[:-2]]))[..., *index[-2:]]
+            return change(np.asarray(self[index[:-2]]))[..., index[-2], index[-1]]
 
         return Deferred.of(fetch, self.shape[:-2] + probe.shape[-2:], self.dtype)
 

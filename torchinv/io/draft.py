@@ -171,7 +171,7 @@ def read_part(
 
 def _deferred(cube: Cube, copy: bool) -> Any:
     def fetch(index: tuple[slice, ...]) -> np.ndarray:
-        return _floats(cube.fetch(*index[:3]), copy)[..., *index[3:]]
+        return _floats(cube.fetch(*index[:3]), copy)[..., index[3], index[4]]
 
     return Deferred.of(fetch, cube.shape, fetch((slice(0, 1),) * 5).dtype)
 

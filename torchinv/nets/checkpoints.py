@@ -7,7 +7,6 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 from torch.optim import Optimizer
 
@@ -23,7 +22,7 @@ def identity(job: Job, settings: TrainingSettings, network: Network) -> dict[str
     values = {k: v for k, v in asdict(settings).items() if k not in ("device", "compile")}
     digest = hashlib.sha256()
     for window in job.observation.windows if settings.finetune.steps else ():
-        digest.update(np.ascontiguousarray(sample(window)))
+        digest.update(sample(window).tobytes())
     described = network.description()
     values |= {"instrument": described["instrument"], "input": digest.hexdigest()}
     return json.loads(json.dumps(values | {"start": described["training"]}))

@@ -36,6 +36,7 @@ class BatchedLevenbergMarquardt:
     less than `tolerance`, as a share, or when no step helps.
 
     Attributes:
+        initial_damping: the most; it is less for a start whose merit is small beside s.
         max_move: the largest change of one unknown in one step.
     """
 
@@ -54,7 +55,9 @@ class BatchedLevenbergMarquardt:
         here = gram(x, index)
         best = BatchSolution(x.clone(), here.clone(), torch.zeros_like(index, dtype=torch.bool))
         slot = torch.arange(len(index), device=x.device)
-        damping = torch.full_like(x[0], self.initial_damping)
+        # A start that already fits needs no caution.
+        damping = 0.1 * here[0, 0] / small_matrices.diagonal(here[1:, 1:]).mean(0)
+        damping = damping.nan_to_num(torch.inf).clamp(self.min_damping, self.initial_damping)
         for _ in range(self.max_steps):
             step, predicted = self._step(x, here, damping, lower, upper)
             flat = predicted <= self.tolerance * here[0, 0]

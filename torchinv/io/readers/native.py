@@ -34,7 +34,7 @@ def _read_window(
     is_series = len(window.shape) == 5
     options = options.completed({"scan": "all"}) if is_series else replace(options, scan=None)
     stokes, sigma = (window.deferred(name) if defer else None for name in ("stokes", "sigma"))
-    spectra = (lambda index: np.asarray(stokes[index])) if defer else window.spectra
+    spectra = window.spectra if stokes is None else (lambda index: np.asarray(stokes[index]))
     cube = Cube.of(window.shape, "tyxsw"[-len(window.shape) :], spectra)
     draft = read_part(cube, options, window.name, copy=False, defer=defer)
     skipped = ("stokes",) if sigma is None else ("stokes", "sigma")
