@@ -1,4 +1,4 @@
-"""Measure the neural starts and the differentiable layer: every figure of docs/hybrid.md.
+"""Measure the neural starts and the differentiable layer, for docs/hybrid.md.
 
     python scripts/benchmarks/neural.py DATA [--weights FOLDER] [CASE ...]
 

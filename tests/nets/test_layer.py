@@ -76,7 +76,6 @@ def test_gradients_agree_with_finite_differences(observation):
     layer = InversionLayer(observation, penalties=[prior], warm_start=True, **EXACT)
     assert list(layer.parameters()) == [prior.eta0]
     errors = disagreement(layer, observation, prior)
-    print(errors)
     assert max(errors.values()) < 1e-4
 
 
@@ -95,16 +94,17 @@ def test_gradients_with_two_windows_gaps_shifts_bounds_and_edges():
         **EXACT,
     )
     errors = disagreement(layer, Observation(windows))
-    print(errors)
     assert max(errors.values()) < 1e-4
-    assert layer(weight=50.0)[..., 6].max() == pytest.approx(0.2)
+    assert layer(weight=50.0)[..., 6].max().item() == pytest.approx(0.2)
 
 
 def test_gauss_newton_is_near_but_not_exact(observation):
-    layer = InversionLayer(observation, hessian="gauss_newton", warm_start=True, **EXACT)
-    errors = disagreement(layer, observation)
-    print(errors)
-    assert 1e-4 < max(errors.values()) < 0.5
+    layer, slopes = InversionLayer(observation, warm_start=True, **EXACT), []
+    stokes = torch.tensor(observation.windows[0].stokes).double().requires_grad_()
+    for exact in (True, False):  # the second starts at the solution, and stays there
+        layer.exact = exact
+        slopes += torch.autograd.grad(layer(stokes, weight=60.0)[..., 0].mean(), stokes)
+    assert 1e-4 < (slopes[1] - slopes[0]).norm() / slopes[0].norm() < 0.5
 
 
 def test_the_solution_is_that_of_invert(observation):
