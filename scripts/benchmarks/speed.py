@@ -17,6 +17,7 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -31,6 +32,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchinv
 import torchinv.io
 from torchinv.experiments import Instrument, paper_instruments, score, simulate
+from torchinv.physics.kernel import warm_up
 
 THREADS = torch.get_num_threads()
 NO_PYMILNE = "  pyMilne: missing; put it on PYTHONPATH"
@@ -83,6 +85,12 @@ def kernels(options) -> None:
             seconds, spectra = best_seconds(function)
             error = np.abs(np.asarray(spectra[0]) - exact).max()
             print(f"  {code}, {work}: {x[..., 0].numel() / seconds:,.0f} px/s, error {error:.1e}")
+    kernel, columns = forward._kernel(x), x.flatten(0, 1).T.contiguous()
+    warm_up([kernel], 0, "always")
+    for jacobian in (False, True):
+        chunks = partial(kernel.chunks, columns, [0 * columns[0]], jacobian)
+        seconds, _ = best_seconds(lambda chunks=chunks: sum(1 for _ in chunks()))
+        print(f"  the kernel alone, jacobian={jacobian}: {columns.shape[1] / seconds:,.0f} px/s")
     one = x[0, 0].requires_grad_()  # so that it runs operation by operation
     eager = torchinv.MilneEddington(wavelength, lines, compile="never")
     eager.jacobian(one)

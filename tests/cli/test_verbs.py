@@ -83,7 +83,7 @@ def test_ctrl_c_is_no_traceback(cli, tiny, monkeypatch):
     def interrupted(*args, **kwargs):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("torchinv.inversion.invert", interrupted)
+    monkeypatch.setattr("torchinv.inversion.coupled.CoupledFit.step", interrupted)
     assert "interrupted" in cli("invert", tiny.observation, "output=r.h5", status=130).err
     assert not Path("r.h5").exists()
 

@@ -96,9 +96,7 @@ class MilneEddington(nn.Module):
         return both[..., 0, :, :], both[..., 1:, :, :]
 
     def _run(self, x: Tensor, jacobian: bool) -> Tensor:
-        tables = self._tables(x)
-        shapes = [(PIXELS,), *tables.shapes(SAMPLES)]
-        kernel = Kernel(self.function, tables, len(x), tables.detuning.shape[-1], shapes)
+        kernel = self._kernel(x)
         self._work += x.shape[1] * (1 if jacobian else _VALUE_COST)
         warm_up([kernel], self._work, self.compile_mode, [jacobian])
         planes = (1 + len(x),) * jacobian + (len(self.function.components), self.wavelength.size)
@@ -106,6 +104,11 @@ class MilneEddington(nn.Module):
         for run, block in kernel.chunks(x, [x.new_zeros(x.shape[1])], jacobian):
             result[run] = self._observe(block)
         return result
+
+    def _kernel(self, like: Tensor) -> Kernel:
+        tables = self._tables(like)
+        shapes = [(PIXELS,), *tables.shapes(SAMPLES)]
+        return Kernel(self.function, tables, len(PARAMETERS), tables.detuning.shape[-1], shapes)
 
     def _tables(self, like: Tensor) -> Spectrograph:
         tables = (getattr(self, name) for name in Spectrograph._fields)
