@@ -25,7 +25,6 @@ from torchinv.io import (
     load,
     load_model,
     load_result,
-    open_observation,
     save,
 )
 
@@ -82,6 +81,9 @@ def test_a_result_and_a_model_round_trip_whole(tmp_path):
     result.save(tmp_path / "r.h5")
     save(model, tmp_path / "m.h5")
     assert_same(load_result(tmp_path / "r.h5"), result)
+    on_disk = load_result(tmp_path / "r.h5", defer=True)
+    assert not isinstance(on_disk.fits["z"].stokes, np.ndarray)
+    assert_same(on_disk, result)
     for name in ("r.h5", "m.h5"):
         assert_same(load_model(tmp_path / name), model)
         with pytest.raises(InputError, match="Give an observation"):
@@ -93,9 +95,9 @@ def test_a_result_and_a_model_round_trip_whole(tmp_path):
 def test_a_region_is_read_as_the_whole_would_be_cropped(tmp_path):
     window, part = full_window(), (slice(1, 4), slice(2, 4))
     save(Observation((window,)), tmp_path / "o.h5")
-    with open_observation(tmp_path / "o.h5") as stored:
-        assert stored.windows[0].grid == window.grid
-        assert_same(stored.windows[0].read(*part), window.crop(*part))
+    stored = load(tmp_path / "o.h5", defer=True).windows[0]
+    assert stored.grid == window.grid
+    assert_same(stored.crop(*part), window.crop(*part))
     second = load(tmp_path / "o.h5", crop=[1, 4, 2, 4], scan=1).windows[0]
     for name in ("stokes", "sigma", "wavelength_shift"):
         assert_same(getattr(second, name), getattr(window.crop(*part), name)[1])
@@ -129,6 +131,11 @@ def test_byte_strings_letter_case_offsets_and_padding(tmp_path):
     assert (observation.mu, window.lines, window.pixel_scale) == (0.5, ("fe6302",), (2, 2))
     assert np.isnan(window.stokes[0]).all() and np.array_equal(window.stokes[1:], STOKES[1:])
     np.testing.assert_allclose(window.wavelength, WAVELENGTH)
+
+
+def test_a_computed_psf_keeps_its_own_pixels(tmp_path):
+    pupil = {"aperture": 0.5, "pixel_scale": 0.16, "psf_pixel_scale": 0.3}
+    assert load(by_hand(tmp_path / "o.h5"), **pupil).windows[0].psf_pixel_scale == (0.08, 0.08)
 
 
 def test_any_spelling_of_one_psf_gives_one_fit(tmp_path):

@@ -111,6 +111,14 @@ def test_named_columns_may_come_in_any_order(tmp_path):
     np.testing.assert_allclose(load(tmp_path / "a.csv").windows[0].stokes[0, 0], PIXEL)
 
 
+def test_named_columns_may_each_be_followed_by_their_noise(tmp_path):
+    noise = np.array([4e-3, 1e-3, 2e-3, 3e-3])[:, None] * np.ones(21)
+    columns = np.vstack([WAVELENGTH, np.stack([PIXEL, noise], 1)[::-1].reshape(8, -1)]).T
+    np.savetxt(tmp_path / "a.txt", columns, header="lambda V dV U dU Q dQ I dI", comments="")
+    window = load(tmp_path / "a.txt").windows[0]
+    np.testing.assert_allclose([window.stokes[0, 0], window.sigma], [PIXEL, noise])
+
+
 @pytest.mark.parametrize(
     "row",
     [

@@ -17,6 +17,7 @@ def test_known_atmosphere_comes_back(tmp_path, dispersion_last):
     window = observation.windows[0]
     assert_placed(window.grid, (4, 6), (-419.7, 160.12))
     assert window.metadata["time"] == [3 * j for j in range(7)]
+    assert window.metadata["time_origin"] == "2022-10-24T19:00:00"
     assert_recovered(observation, empty=np.s_[:, 3])
 
 

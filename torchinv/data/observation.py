@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from os import PathLike
 from typing import Any
 
+import numpy as np
+
 from torchinv.data import writers
 from torchinv.data.errors import InputError
 from torchinv.data.window import Window
@@ -42,6 +44,11 @@ class Observation:
     def finest(self) -> Window:
         """The window with the smallest pixels; the first of them in a tie."""
         return min(self.windows, key=lambda window: round(window.grid.pixel_area, 12))
+
+    @property
+    def frame_times(self) -> np.ndarray:
+        """(nt,) seconds of a model's frames: those of the window that has the most."""
+        return max((window.frame_times for window in self.windows), key=len)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write an observation file, atomically."""

@@ -5,7 +5,6 @@ from torchinv.io.discovery import file_kind
 from torchinv.io.exporting import export
 from torchinv.io.loading import from_arrays, load
 from torchinv.io.models import load_model
-from torchinv.io.observation_file import open_observation
 from torchinv.io.options import LoadOptions
 from torchinv.io.result_file import load_result
 from torchinv.io.saving import save
@@ -20,6 +19,5 @@ __all__ = [
     "load",
     "load_model",
     "load_result",
-    "open_observation",
     "save",
 ]

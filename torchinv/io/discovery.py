@@ -2,8 +2,8 @@
 
 import glob
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import h5py
@@ -11,11 +11,13 @@ import h5py
 from torchinv.data import InputError, check_choice
 from torchinv.io import fitsfile, hdf5
 from torchinv.io.draft import Draft
+from torchinv.io.guards import blame
 from torchinv.io.options import LoadOptions
 from torchinv.io.readers import hinode, hmi, lapalma, native, phi, plain, profile, solarnet, visp
+from torchinv.io.readers.series import Reader, read_series
 from torchinv.io.sniffing import container, unpacked
 
-READERS: dict[str, Callable[[list[Path], LoadOptions], list[Draft]]] = {
+READERS: dict[str, Reader] = {
     "torchinv": native.read,
     "hinode": hinode.read,
     "solarnet": solarnet.read,
@@ -35,6 +37,7 @@ _REMEDIES = {
     "empty": "is empty. Fetch or write it again.",
     "binary": "is in no format that torchinv knows. docs/instruments.md lists them.",
 }
+_PMILOS_SERIES = re.compile(r"(.*)_t\d{3,}\.fits(\.gz)?")
 _DATA_NAME = re.compile(r".*\.(fits?|fts|h5|hdf5|np[yz]|[fi]cube|per)(\.gz|\.fz)?", re.IGNORECASE)
 
 
@@ -45,24 +48,31 @@ class Input:
     Attributes:
         label: the path that messages name.
         format: a key of `READERS`.
+        parts: the files of each call of the reader. Several parts are the scans of a series.
     """
 
     label: Path
     format: str
-    files: list[Path]
+    parts: list[list[Path]]
+
+    def read(self, options: LoadOptions) -> list[Draft]:
+        """A draft for each of its windows."""
+        if len(self.parts) == 1:
+            return READERS[self.format](self.parts[0], options)
+        return read_series(READERS[self.format], self.parts, options)
 
 
-def find_inputs(paths: Sequence[Path], format: str | None = None) -> list[Input]:
+def find_inputs(paths: Sequence[Path], options: LoadOptions) -> list[Input]:
     """One input for each path, except that files of one raster, record or series go together."""
-    if format is not None:
-        check_choice("data.format", format, READERS)
+    if options.format is not None:
+        check_choice("data.format", options.format, READERS)
     inputs: list[Input] = []
     for path in (match for given in paths for match in _expanded(given)):
         if path.is_dir():
-            inputs.append(_in_folder(path, format))
+            inputs.append(_in_folder(path, options))
         else:
-            _add(inputs, path, format or _format(path))
-    return inputs
+            _add(inputs, path, options.format or _format(path))
+    return _as_series(inputs, options)
 
 
 def file_kind(path: str | Path) -> str | None:
@@ -88,7 +98,7 @@ def _expanded(path: Path) -> list[Path]:
             return [path]
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: is no usable path ({error}). Check it.") from None
-    return [Path(match) for match in sorted(glob.glob(str(path)))] or [path]  # noqa: PTH207
+    return _in_order(map(Path, glob.glob(str(path)))) or [path]  # noqa: PTH207
 
 
 def _format(path: Path) -> str:
@@ -106,41 +116,69 @@ def _format(path: Path) -> str:
 
 
 def _add(inputs: list[Input], path: Path, format: str) -> None:
+    """Put a file with those of its raster, record or P-MILOS series, or else on its own."""
     for known in inputs:
-        first = known.files[0]
-        is_series = format == "cube" and plain.series_name(path) is not None
-        is_set = format in ("hinode", "hmi") or (
-            is_series and plain.series_name(path) == plain.series_name(first)
-        )
-        if (
-            is_set
-            and known.label.is_file()
-            and (known.format, first.parent) == (format, path.parent)
-        ):
-            known.files.append(path)
+        if not known.label.is_file() or (known.format, known.label.parent) != (format, path.parent):
+            continue
+        if format in ("hinode", "hmi"):
+            known.parts[0].append(path)
             return
-    inputs.append(Input(path, format, [path]))
+        own, other = (_PMILOS_SERIES.fullmatch(file.name) for file in (path, known.label))
+        if format == "cube" and own and other and own[1] == other[1]:
+            known.parts.append([path])
+            return
+    inputs.append(Input(path, format, [[path]]))
 
 
-def _in_folder(folder: Path, format: str | None) -> Input:
+def _as_series(inputs: list[Input], options: LoadOptions) -> list[Input]:
+    """If a series is asked for, inputs of one format that hold a scan each are its scans."""
+    joined: list[Input] = []
+    for entry in inputs:
+        known = next((other for other in joined if other.format == entry.format), None)
+        if known and options.asks_for_series and _takes_scans(known, options):
+            known.parts.extend(entry.parts)
+        else:
+            joined.append(entry)
+    return joined
+
+
+def _takes_scans(entry: Input, options: LoadOptions) -> bool:
+    if entry.format in ("torchinv", "profile"):
+        return False
+    if len(entry.parts) > 1:
+        return True
+    with blame(entry.label):
+        return entry.read(replace(options, scan=0, crop=[0, 1, 0, 1]))[0].scan_count == 1
+
+
+def _in_order(paths: Iterable[Path]) -> list[Path]:
+    """By name, with scan9 before scan10."""
+    return sorted(paths, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(20), str(path)))
+
+
+def _in_folder(folder: Path, options: LoadOptions) -> Input:
     try:
-        entries = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
+        entries = _in_order(path for path in folder.iterdir() if not path.name.startswith("."))
     except OSError as error:
         raise InputError(f"{folder}: cannot be read ({error.strerror}). Check the path.") from None
     files = [path for path in entries if path.suffix.lower() == ".asdf"]
     files = files or [path for path in entries if _DATA_NAME.fullmatch(path.name)]
     inner = [path for path in entries if path.is_dir() and not path.is_symlink()]
     if not files and len(inner) == 1:  # Archives unpack into year/month/day/...
-        return _in_folder(inner[0], format)
+        return _in_folder(inner[0], options)
     inputs: list[Input] = []
     for path in files:
         is_ours = container(path) == "hdf5" and file_kind(path) in ("result", "model")
         if not is_ours and not lapalma.is_spectral_copy(path):
-            _add(inputs, path, format or _format(path))
+            _add(inputs, path, options.format or _format(path))
     # Converted files, exports and PSFs often lie beside an instrument's own files.
-    inputs = [entry for entry in inputs if entry.format in ("hinode", "hmi", "visp")] or inputs
+    inputs = _as_series([entry for entry in inputs if entry.format in _FITS] or inputs, options)
+    if not inputs and not inner:
+        raise InputError(f"{folder}: holds no data file. Check the path.")
     if len(inputs) != 1:
         names = [entry.label.name for entry in inputs] or [path.name for path in inner]
-        found = f"several inputs ({', '.join(names[:6])})" if names else "no data file"
-        raise InputError(f"{folder}: holds {found}. Give one of them, or a list to use several.")
-    return Input(folder, inputs[0].format, inputs[0].files)
+        raise InputError(
+            f"{folder}: holds several inputs ({', '.join(names[:6])}). Give one of them, a list "
+            "to use several, or data.scan=all if its files are the scans of a series."
+        )
+    return replace(inputs[0], label=folder)

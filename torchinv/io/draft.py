@@ -1,48 +1,18 @@
 """What a reader hands on: the chosen part of a file, before it is prepared."""
 
 import logging
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 
-from torchinv.data import STOKES, Grid, InputError, SpectralProfile
+from torchinv.data import STOKES, Grid, SpectralProfile
 from torchinv.data.deferred import Deferred
-from torchinv.io.guards import check_shape, check_size
-from torchinv.io.options import LoadOptions
+from torchinv.io.world import parse_date
 
-log = logging.getLogger("torchinv.io")
-
-_SAMPLE_PIXELS = 8192
-
-
-@dataclass(frozen=True)
-class Cube:
-    """Spectra that are still on disk.
-
-    Attributes:
-        shape: (nt, ny, nx, ns, nw).
-        fetch: takes slices of the first three axes, and returns those pixels with all five.
-    """
-
-    shape: tuple[int, ...]
-    fetch: Callable[[slice, slice, slice], np.ndarray]
-
-    @classmethod
-    def of(cls, shape: tuple[int, ...], axes: str, read: Callable[[Any], np.ndarray]) -> "Cube":
-        """From an array of `shape` whose `axes` are letters of "tyxsw"; `read` indexes it."""
-        missing = "".join(letter for letter in "tyxsw" if letter not in axes)
-
-        def fetch(*cuts: slice) -> np.ndarray:
-            chosen = dict(zip("tyx", cuts, strict=True))
-            part = read(tuple(chosen.get(letter, slice(None)) for letter in axes))
-            part = part.reshape(part.shape + (1,) * len(missing))
-            return part.transpose([(axes + missing).index(letter) for letter in "tyxsw"])
-
-        lengths = dict(zip(axes, shape, strict=True))
-        return cls(tuple(lengths.get(letter, 1) for letter in "tyxsw"), fetch)
+log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -55,6 +25,7 @@ class Draft:
             inferred from them does not depend on the crop.
         field_shape: (ny, nx) before the crop.
         series: whether the window keeps its time axis.
+        scan_count: how many scans the input holds.
         grid: of the whole field.
         has_scale: false once `grid` has had to assume pixels of 1 arcsec.
         mirrored: whether the columns run against the x axis of `grid`.
@@ -62,6 +33,7 @@ class Draft:
         wavelength: in `wavelength_unit`, and perhaps offsets.
         wavelength_shift: (nt or 1, ny, nx) in Å.
         mean_shift: its mean over the whole of the first frame, which `sample` has in it.
+        tuning_drift: (nt,) Å by which each scan is tuned to the red of `wavelength`.
         observer_velocity: (nt, 3) km/s away from the Sun, westward and northward.
         defaults: options that this file calls for; they outrank the preset's.
         inherited: the metadata of our own observation file; None for any other format.
@@ -75,6 +47,7 @@ class Draft:
     columns: slice
     series: bool
     name: str = "window"
+    scan_count: int = 1
     components: str | None = None
     grid: Grid | None = None
     has_scale: bool = True
@@ -86,6 +59,7 @@ class Draft:
     wavelength_unit: str | None = None
     wavelength_shift: np.ndarray | None = None
     mean_shift: float = 0.0
+    tuning_drift: np.ndarray | None = None
     observer_velocity: np.ndarray | None = None
     lines: tuple[str, ...] = ()
     q_angle: float = 0.0
@@ -104,6 +78,17 @@ class Draft:
         names = self.components or STOKES
         return names.index("I") if "I" in names else None
 
+    @property
+    def time_origin(self) -> datetime | None:
+        """The date that `time` counts from."""
+        return parse_date(self.metadata.get("time_origin"))
+
+    def set_times(self, seconds: np.ndarray, origin: datetime | None) -> None:
+        """(nt,) or (nt, nx) `seconds` after `origin`, which puts several inputs on one clock."""
+        self.time = seconds
+        if origin is not None:
+            self.metadata["time_origin"] = origin.isoformat()
+
     def note(self, key: str, value: Any, message: str, level: int = logging.INFO) -> None:
         """Log something that was inferred, and store it in the metadata."""
         self.metadata.setdefault("inferred", {})[key] = value
@@ -114,6 +99,11 @@ class Draft:
         shift = np.nan_to_num(shift[self.frames] if len(shift) > 1 else shift)
         self.wavelength_shift = shift[:, self.rows, self.columns].copy()
         self.mean_shift = float(shift[0].mean())
+
+    def add_shift(self, shift: np.ndarray) -> None:
+        """Add (nt or 1, ny, nx) Å to the wavelengths of the chosen pixels."""
+        known = self.wavelength_shift
+        self.wavelength_shift = shift if known is None else known + shift
 
     def change(self, function: Callable[[np.ndarray], np.ndarray]) -> None:
         """Pass the spectra through a function of single pixels, now or when they are read."""
@@ -131,80 +121,3 @@ class Draft:
             self.sigma = np.asarray(self.sigma)[..., kept]
         if (profile := self.spectral_profile) is not None and profile.transmission.ndim == 2:
             self.spectral_profile = SpectralProfile(profile.offset, profile.transmission[kept])
-
-
-def read_part(
-    cube: Cube, options: LoadOptions, name: str, *, copy: bool = True, defer: bool = False
-) -> Draft:
-    """Read the scans and pixels of `cube` that `options` choose.
-
-    `copy=False` says that `cube.fetch` returns arrays that nobody else holds. `defer` leaves
-    the spectra on disk, and needs a `cube.fetch` that keeps working.
-    """
-    check_shape("stokes", cube.shape)
-    if 0 in cube.shape:
-        raise InputError(f"the spectra have shape {cube.shape}. Give a file that holds data.")
-    nt, ny, nx = cube.shape[:3]
-    frames, series = _scans(options, nt, name)
-    rows, columns = _crop(options, ny, nx)
-    lengths = [part.stop - part.start for part in (frames, rows, columns)]
-    if defer:
-        stokes = _deferred(cube, copy)[frames, rows, columns]
-    else:
-        check_size("stokes", (*lengths, *cube.shape[3:]))
-        stokes = _floats(cube.fetch(frames, rows, columns), copy)
-    step_x = math.ceil(nx / max(32, _SAMPLE_PIXELS // ny))
-    step_y = math.ceil(ny * math.ceil(nx / step_x) / _SAMPLE_PIXELS)
-    spread = slice(0, ny, step_y), slice(0, nx, step_x)
-    if lengths[1:] == [ny, nx]:
-        sample = np.asarray(stokes[0][spread])
-    else:
-        sample = cube.fetch(slice(frames.start, frames.start + 1), *spread)
-    sample = _floats(sample, copy=True).reshape(-1, *cube.shape[3:])
-    draft = Draft(stokes, sample, (ny, nx), frames, rows, columns, series, options.name or name)
-    if lengths[0] < nt:
-        draft.metadata["scans"] = [frames.start, frames.stop]
-    if options.crop is not None:
-        draft.metadata["crop"] = [rows.start, rows.stop, columns.start, columns.stop]
-    return draft
-
-
-def _deferred(cube: Cube, copy: bool) -> Any:
-    def fetch(index: tuple[slice, ...]) -> np.ndarray:
-        return _floats(cube.fetch(*index[:3]), copy)[..., index[3], index[4]]
-
-    return Deferred.of(fetch, cube.shape, fetch((slice(0, 1),) * 5).dtype)
-
-
-def _floats(values: np.ndarray, copy: bool) -> np.ndarray:
-    """Native floats in C order: double precision stays, the rest becomes single."""
-    if values.dtype.kind not in "fiu":
-        raise InputError(f"the spectra are of type {values.dtype}. Store real numbers.")
-    is_double = values.dtype.kind == "f" and values.dtype.itemsize >= 8
-    return values.astype(np.float64 if is_double else np.float32, order="C", copy=copy)
-
-
-def _scans(options: LoadOptions, count: int, name: str) -> tuple[slice, bool]:
-    if options.scan is None:
-        if count > 1:
-            log.warning("%s: reading scan 0 of %d; choose with data.scan=N or all", name, count)
-        return slice(0, 1), False
-    if options.is_word("scan", "all"):
-        return slice(0, count), True
-    chosen = options.numbers("scan", (1, 2), "an index, [first,end] or all")
-    first = chosen[0] + (count if chosen.size == 1 and chosen[0] < 0 else 0)
-    end = chosen[1] if chosen.size == 2 else first + 1
-    if (chosen % 1).any() or not 0 <= first < end <= count:
-        raise InputError(f"data.scan is {options.scan}. The scans run from 0 to {count - 1}.")
-    return slice(int(first), int(end)), chosen.size == 2
-
-
-def _crop(options: LoadOptions, ny: int, nx: int) -> tuple[slice, slice]:
-    if options.crop is None:
-        return slice(0, ny), slice(0, nx)
-    y0, y1, x0, x1 = corners = options.numbers("crop", (4,), "[y0,y1,x0,x1] in pixels")
-    if (corners % 1).any() or not (0 <= y0 < y1 <= ny and 0 <= x0 < x1 <= nx):
-        raise InputError(
-            f"data.crop is {options.crop}. Give whole pixels [y0,y1,x0,x1] within [0,{ny},0,{nx}]."
-        )
-    return slice(int(y0), int(y1)), slice(int(x0), int(x1))

@@ -1,5 +1,6 @@
 """Writes a result in the formats that other programs read; docs/export.md has the layouts."""
 
+import logging
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -8,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from torchinv.data import UNITS, InputError, Result, check_choice
-from torchinv.io import hdf5, peers
+from torchinv.io import hdf5, peers, world
 from torchinv.io.atomic import atomic_write
-from torchinv.io.draft import log
+
+log = logging.getLogger(__name__)
 
 #: Each format's default file name.
 EXPORTS = {
@@ -50,7 +52,7 @@ def export(
         if format == "fits":
             from torchinv.io.fits_maps import map_hdus
 
-            map_hdus(result, labelled_maps(result)).writeto(temporary, checksum=True)
+            map_hdus(result, _labelled_maps(result)).writeto(temporary, checksum=True)
         elif format == "numpy":
             with temporary.open("wb") as stream:
                 np.savez_compressed(stream, **_numpy_arrays(result))
@@ -58,7 +60,7 @@ def export(
             _write_for_peer(result, format, suffix, temporary)
 
 
-def labelled_maps(result: Result) -> dict[str, tuple[np.ndarray, str]]:
+def _labelled_maps(result: Result) -> dict[str, tuple[np.ndarray, str]]:
     """Every map on the model grid, with its unit."""
     model = result.model
     maps = {name: (values, UNITS.get(name, "")) for name, values in model.maps.items()}
@@ -78,7 +80,7 @@ def labelled_maps(result: Result) -> dict[str, tuple[np.ndarray, str]]:
 
 
 def _numpy_arrays(result: Result) -> dict[str, Any]:
-    grid, maps = result.model.grid, labelled_maps(result)
+    grid, maps = result.model.grid, _labelled_maps(result)
     arrays: dict[str, Any] = {name: values for name, (values, _) in maps.items()}
     arrays |= {"pixel_scale": grid.pixel_scale, "offset": grid.offset, "rotation": grid.rotation}
     arrays |= {"mu": result.mu, "format": "torchinv-maps", "version": hdf5.VERSION}
@@ -103,7 +105,7 @@ def _write_for_peer(result: Result, format: str, suffix: str, path: Path) -> Non
         values = peers.to_pymilne(maps).astype(np.float64)
     else:
         steps = np.full(result.model.grid.shape, result.statistics.get("steps", 0))
-        chi2 = labelled_maps(result).get("chi2", (np.full(steps.shape, result.chi2),))[0]
+        chi2 = _labelled_maps(result).get("chi2", (np.full(steps.shape, result.chi2),))[0]
         values = np.concatenate([peers.to_pmilos(maps), [steps, chi2]]).astype(np.float32)
     if suffix == ".npy":
         with path.open("wb") as stream:
@@ -124,11 +126,13 @@ def _one_frame(result: Result, frame: int) -> Result:
     if model.time is None or not -len(model.time) <= frame < len(model.time):
         count = "no time axis" if model.time is None else f"{len(model.time)} frames"
         raise InputError(f"frame is {frame}, but the result has {count}. Leave it out or lower it.")
+    # Only a window with the model's own frames has a chi2 for this one.
+    fits = {name: fit for name, fit in result.fits.items() if len(fit.chi2) == len(model.time)}
     return replace(
         result,
         model=replace(model, maps={n: v[frame] for n, v in model.maps.items()}, time=None),
         uncertainty={name: values[frame] for name, values in result.uncertainty.items()},
-        fits={name: replace(fit, chi2=fit.chi2[frame]) for name, fit in result.fits.items()},
+        fits={name: replace(fit, chi2=fit.chi2[frame]) for name, fit in fits.items()},
         pixel_status=None if result.pixel_status is None else result.pixel_status[frame],
-        metadata=result.metadata | {"elapsed": float(model.time[frame] - model.time[0])},
+        metadata=result.metadata | {"world": world.frame_observers(result)[frame]},
     )

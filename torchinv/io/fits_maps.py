@@ -1,7 +1,7 @@
 """A result as FITS: one image extension for each map, each with its unit and coordinates."""
 
+import logging
 import math
-from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,8 @@ from astropy.io import fits
 from torchinv.data import UNITS, Atmosphere, Grid, Result
 from torchinv.data.version import VERSION
 from torchinv.io import fitsfile, hdf5, world
-from torchinv.io.draft import log
+
+log = logging.getLogger(__name__)
 
 _FITS_UNITS = {"degree": "deg", "data": ""}
 _REMARKS = {
@@ -24,15 +25,14 @@ _REMARKS = {
 
 def map_hdus(result: Result, maps: dict[str, tuple[np.ndarray, str]]) -> fits.HDUList:
     """The frames of a time series share a name, and count up in EXTVER."""
-    observer, time = world.stored_world(result.metadata), result.model.time
-    if not observer:
+    observers, time = world.frame_observers(result), result.model.time
+    if observers[0] is None:
         log.warning("the result has no pointing: its coordinates are relative, and have no date")
     hdus = fits.HDUList([fits.PrimaryHDU(header=_summary(result))])
-    elapsed = [result.metadata.get("elapsed", 0.0)] if time is None else time - time[0]
-    for frame, seconds in enumerate(elapsed):
-        shared = _coordinates(result.model.grid) | _observer(observer, float(seconds))
+    for frame, observer in enumerate(observers):
+        shared = _coordinates(result.model.grid) | _observer(observer)
         if time is not None:
-            shared["ELAPSED"] = float(seconds), "[s] since the first frame"
+            shared["ELAPSED"] = float(time[frame]), "[s] on the clock of the observation"
         for name, (values, unit) in maps.items():
             image = values if time is None else values[frame]
             image = image.astype(np.float32 if image.dtype.kind == "f" else np.int16)
@@ -88,11 +88,11 @@ def _coordinates(grid: Grid) -> dict[str, Any]:
     return cards | {"PC1_1": cos, "PC1_2": -sin * dy / dx, "PC2_1": sin * dx / dy, "PC2_2": cos}
 
 
-def _observer(observer: dict[str, Any] | None, seconds: float) -> dict[str, Any]:
-    if not observer or (date := world.parse_date(observer.get("date"))) is None:
+def _observer(observer: dict[str, Any] | None) -> dict[str, Any]:
+    if observer is None:
         return {}
     cards = {
-        "DATE-OBS": (date + timedelta(seconds=seconds)).isoformat(timespec="milliseconds"),
+        "DATE-OBS": world.later(observer, 0)["date"],  # In the one spelling that FITS allows.
         "HGLN_OBS": observer["longitude"],
         "HGLT_OBS": observer["latitude"],
         "DSUN_OBS": observer["distance"],

@@ -9,11 +9,11 @@ from pathlib import Path
 from torchinv.data import InputError
 
 MAX_AXIS = 2**26
-MAX_VALUES = 2**40
+_MAX_VALUES = 2**40
 MAX_TEXT_BYTES = 2**26
 
 
-def memory_bytes() -> float:
+def _memory_bytes() -> float:
     """The machine's memory, or the container's share of it."""
     sizes = [math.inf]
     with suppress(AttributeError, ValueError, OSError):
@@ -25,17 +25,17 @@ def memory_bytes() -> float:
 
 def check_shape(field: str, shape: Sequence[int]) -> None:
     """Refuse a shape that no observation has."""
-    if any(not 0 <= n <= MAX_AXIS for n in shape) or math.prod(map(int, shape)) > MAX_VALUES:
+    if any(not 0 <= n <= MAX_AXIS for n in shape) or math.prod(map(int, shape)) > _MAX_VALUES:
         raise InputError(
             f"`{field}` claims the shape {tuple(shape)}, beyond the limits of {MAX_AXIS} along an "
-            f"axis and {MAX_VALUES:.1e} values. The header is damaged: fetch the file again."
+            f"axis and {_MAX_VALUES:.1e} values. The header is damaged: fetch the file again."
         )
 
 
 def check_size(field: str, shape: Sequence[int], itemsize: int = 4) -> None:
     """Refuse, before it is allocated, an array that would fill half of the memory."""
     check_shape(field, shape)
-    needed, memory = math.prod(map(int, shape)) * itemsize, memory_bytes()
+    needed, memory = math.prod(map(int, shape)) * itemsize, _memory_bytes()
     if 2 * needed > memory:
         raise InputError(
             f"`{field}` of shape {tuple(shape)} takes {needed / 1e9:.3g} GB, over half of the "

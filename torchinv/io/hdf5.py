@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 
 from torchinv.data import InputError
-from torchinv.data.deferred import Deferred, runs
+from torchinv.data.deferred import Deferred, Index, runs
 from torchinv.io.atomic import atomic_write
 from torchinv.io.guards import check_size, decoding
 
@@ -97,6 +97,20 @@ def read(dataset: Any, index: Any = ()) -> np.ndarray:
     return np.asarray(dataset[index], dataset.dtype.newbyteorder("="))
 
 
+def deferred(dataset: h5py.Dataset, dtype: Any = None) -> Any:
+    """The dataset as a `Deferred` that outlives the open file, as long as that is unchanged."""
+    path, member = Path(dataset.file.filename).absolute(), dataset.name
+    stamp = _stamp(path)
+
+    def fetch(index: Index) -> np.ndarray:
+        with opened(path) as file:
+            if _stamp(path) != stamp:
+                raise InputError("has changed while it was in use. Start the run again.")
+            return read(file[member], index)
+
+    return Deferred.of(fetch, dataset.shape, dtype or dataset.dtype.newbyteorder("="))
+
+
 def write(group: h5py.Group, name: str, values: Any) -> h5py.Dataset:
     """Store an array; a `Deferred` one passes through memory a part at a time."""
     if not isinstance(values, Deferred):
@@ -133,6 +147,11 @@ def from_json(found: Mapping[str, Any], name: str) -> dict[str, Any]:
     except (TypeError, ValueError):
         value = None
     return value if isinstance(value, dict) else {"note": str(text)}
+
+
+def _stamp(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
 
 
 def _plain(value: Any) -> Any:

@@ -1,15 +1,15 @@
 """Turns files, or arrays in memory, into an observation."""
 
+import logging
 from collections.abc import Sequence
-from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from torchinv.data import InputError, Observation, Window
 from torchinv.io.arrays import Stored, as_array
-from torchinv.io.discovery import READERS, find_inputs
-from torchinv.io.draft import Draft, log
+from torchinv.io.discovery import Input, find_inputs
+from torchinv.io.draft import Draft
 from torchinv.io.guards import blame
 from torchinv.io.options import LoadOptions
 from torchinv.io.prepare.combine import check_overlap, join
@@ -17,6 +17,8 @@ from torchinv.io.prepare.wavelength import NoLineError
 from torchinv.io.prepare.window import prepare, to_window, with_defaults
 from torchinv.io.readers import native
 from torchinv.io.readers.plain import read_array
+
+log = logging.getLogger(__name__)
 
 Source = str | PathLike[str]
 
@@ -29,25 +31,15 @@ def load(source: Source | Sequence[Source], *, defer: bool = False, **options: A
         defer: leave the spectra of a lone observation file on disk, as `Deferred` arrays.
         options: the fields of `LoadOptions`.
     """
-    shared = LoadOptions().changed(options)
-    sources = [source] if isinstance(source, str | PathLike) else source
-    paths = [Path(entry).expanduser() for entry in sources]
-    if not paths:
-        raise InputError("no input is given. Name a file or a folder.")
-    if shared.each and len(shared.each) != len(paths):
-        raise InputError(f"data.each has {len(shared.each)} entries. Give one for each input.")
-    groups = [([p], shared.changed(own)) for p, own in zip(paths, shared.each, strict=False)]
-    inputs = [
-        (i, own) for ps, own in groups or [(paths, shared)] for i in find_inputs(ps, own.format)
-    ]
+    inputs = _inputs(source, LoadOptions().changed(options))
     drafts: list[Draft] = []
     windows = []
     for entry, chosen in inputs:
         with blame(entry.label):
-            reader = READERS[entry.format]
-            if defer and len(inputs) == 1 and reader is native.read:
-                reader = partial(native.read, defer=True)
-            read = _prepared(reader(entry.files, chosen), chosen)
+            if defer and len(inputs) == 1 and entry.format == "torchinv":
+                read = _prepared(native.read(entry.parts[0], chosen, defer=True), chosen)
+            else:
+                read = _prepared(entry.read(chosen), chosen)
             if drafts:
                 join(drafts[0], read, chosen)
             for draft in read:
@@ -72,6 +64,24 @@ def from_arrays(stokes: Any, wavelength: Any, **options: Any) -> Observation:
     draft = read_array(Stored.of(as_array("`stokes`", stokes)), chosen, "window")
     _prepared([draft], chosen)
     return _observation(draft, [to_window(draft)])
+
+
+def _inputs(
+    source: Source | Sequence[Source], shared: LoadOptions
+) -> list[tuple[Input, LoadOptions]]:
+    """Each input with its own options."""
+    sources = [source] if isinstance(source, str | PathLike) else source
+    paths = [Path(entry).expanduser() for entry in sources]
+    if not paths:
+        raise InputError("no input is given. Name a file or a folder.")
+    if not shared.each:
+        return [(entry, shared) for entry in find_inputs(paths, shared)]
+    if len(shared.each) != len(paths):
+        raise InputError(f"data.each has {len(shared.each)} entries. Give one for each input.")
+    inputs = []
+    for path, own in zip(paths, map(shared.changed, shared.each), strict=True):
+        inputs += [(entry, own) for entry in find_inputs([path], own)]
+    return inputs
 
 
 def _prepared(drafts: list[Draft], options: LoadOptions) -> list[Draft]:
@@ -107,6 +117,8 @@ def _observation(first: Draft, windows: list[Window]) -> Observation:
     metadata = (first.inherited or {}) | ({"world": first.world} if first.world else {})
     if prepared := {w.name: w.metadata for w in windows if "inferred" in w.metadata}:
         metadata["preparation"] = prepared
+    if first.series and first.time_origin is not None:
+        metadata["time_origin"] = first.time_origin.isoformat()
     observation = Observation(tuple(windows), first.mu or 1.0, metadata)
     check_overlap(observation)
     if observation.finest.q_angle or "q_angle" in metadata:

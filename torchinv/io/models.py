@@ -80,8 +80,15 @@ def _placed(
 ) -> Atmosphere:
     """On the finest window's field, which the model may cover with finer pixels or with one."""
     *frames, ny, nx = next(iter(maps.values())).shape
-    if time is None and frames:
-        time = np.arange(frames[0], dtype=np.float64)
+    if time is None and frames == [1]:
+        maps = {name: values[0] for name, values in maps.items()}
+    elif time is None and frames:
+        time = np.arange(frames[0], dtype=np.float64) if like is None else like.frame_times
+        if len(time) != frames[0]:
+            raise InputError(
+                f"the model has {frames[0]} frames and no times of its own, while the observation "
+                f"has {len(time)}. Give a model of the same frames, or of one."
+            )
     if like is None:
         return Atmosphere(maps, Grid((ny, nx)), time)
     grid = like.finest.grid

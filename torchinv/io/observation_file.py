@@ -11,11 +11,9 @@ import h5py
 import numpy as np
 
 from torchinv.data import STOKES, Grid, InputError, Observation, SpectralProfile, Window
-from torchinv.data.deferred import Deferred
 from torchinv.io import hdf5
-from torchinv.io.guards import blame, check_shape, decoding
+from torchinv.io.guards import check_shape, decoding
 
-ALL = slice(None)
 _ARRAYS = ("stokes", "wavelength", "sigma", "psf", "wavelength_shift", "time")
 _NUMBERS = ("pixel_scale", "psf_pixel_scale", "offset", "rotation", "q_angle", "spectral_fwhm")
 
@@ -28,10 +26,12 @@ def write_observation(observation: Observation, path: str | PathLike[str]) -> No
             group = file.create_group(window.name)
             group.attrs.update(stokes=window.components, lines=list(window.lines))
             group.attrs["metadata"] = hdf5.to_json(window.metadata)
-            for names, place in ((_ARRAYS, group), (_NUMBERS, group.attrs)):
-                for name in names:
-                    if getattr(window, name) is not None:
-                        place[name] = getattr(window, name)
+            for name in _ARRAYS:
+                if getattr(window, name) is not None:
+                    hdf5.write(group, name, getattr(window, name))
+            for name in _NUMBERS:
+                if getattr(window, name) is not None:
+                    group.attrs[name] = getattr(window, name)
             if window.spectral_profile is not None:
                 group["spectral_profile/offset"] = window.spectral_profile.offset
                 group["spectral_profile/transmission"] = window.spectral_profile.transmission
@@ -64,11 +64,18 @@ class StoredWindow:
         ny, nx = self.shape[-4:-2]
         return Grid((ny, nx), checked.pixel_scale, checked.offset, checked.rotation)
 
-    def read(self, rows: slice = ALL, columns: slice = ALL) -> Window:
-        """The pixels [rows, columns], left where they are on the sky. Only they are read."""
-        absent: dict[str, Any] = {"wavelength": None, "lines": ()}
-        with blame(self._path):
-            return Window(**absent | self.fields(rows, columns))
+    @property
+    def frame_times(self) -> np.ndarray:
+        """(nt,) seconds of a series. A raster's frame has its columns' mean time."""
+        with decoding(self._path, "HDF5"):
+            stored = self._members.get("time")
+            time = np.asarray(self._header().get("time")) if stored is None else hdf5.read(stored)
+        if time.dtype.kind not in "fiu" or time.shape[:1] != self.shape[:1]:
+            raise InputError(
+                f"window {self.name!r}: `stokes` has five axes, so `time` must have "
+                f"{self.shape[0]} rows. Add it in seconds, or store `stokes` as (ny, nx, ns, nw)."
+            )
+        return time.reshape(len(time), -1).mean(1, np.float64)
 
     @property
     def wavelength_unit(self) -> str | None:
@@ -87,27 +94,16 @@ class StoredWindow:
         """The dataset `name` as a `Deferred` that outlives the open file, if it is as large as
         `stokes`; otherwise None.
         """
-        dataset, path = self._members.get(name), self._path.absolute()
-        if dataset is None or getattr(dataset, "shape", None) != self.shape:
+        dataset: Any = self._members.get(name)
+        if getattr(dataset, "shape", None) != self.shape:
             return None
-        member, stamp = dataset.name, _stamp(path)
-
-        def fetch(index: tuple[slice, ...]) -> np.ndarray:
-            with hdf5.opened(path) as file:
-                if _stamp(path) != stamp:
-                    raise InputError("has changed while it was in use. Start the run again.")
-                return hdf5.read(file[member], index)
-
-        return Deferred.of(fetch, self.shape, "f8" if dataset.dtype.str[1:] == "f8" else "f4")
+        return hdf5.deferred(dataset, "f8" if dataset.dtype.str[1:] == "f8" else "f4")
 
     def fields(self, rows: slice, columns: slice, skip: Container[str] = ()) -> dict[str, Any]:
-        """The arguments of `Window` that the file gives for those pixels, unchecked."""
+        """The window's arrays for those pixels, and its attributes; all unchecked."""
         with decoding(self._path, "HDF5"):
             ny, nx = self.shape[-4:-2]
-            rows, columns = slice(*rows.indices(ny)[:2]), slice(*columns.indices(nx)[:2])
             fields = self._header()
-            if (rows, columns) != (slice(0, ny), slice(0, nx)):
-                fields["offset"] = self.grid.region(rows, columns).offset
             cuts = {  # The axes to cut, counted from the end: (the field's length, the part).
                 "stokes": {-4: (ny, rows), -3: (nx, columns)},
                 "sigma": {-4: (ny, rows), -3: (nx, columns)},
@@ -149,7 +145,7 @@ class StoredObservation:
 
 @contextmanager
 def open_observation(path: str | PathLike[str]) -> Iterator[StoredObservation]:
-    """Open an observation file without reading its data, to read windows region by region."""
+    """Open an observation file without reading its data."""
     path = Path(path).expanduser()
     with decoding(path, "HDF5"):
         file = h5py.File(path, "r", locking=False)
@@ -173,15 +169,10 @@ def _describe(file: h5py.File) -> StoredObservation:
     )
 
 
-def _stamp(path: Path) -> tuple[int, int]:
-    status = path.stat()
-    return status.st_size, status.st_mtime_ns
-
-
 def _read_part(dataset: h5py.Dataset, cuts: dict[int, tuple[int, slice]]) -> np.ndarray:
     """Cut the axes that span the field, and leave those that broadcast."""
     shape = getattr(dataset, "shape", None) or ()
-    index = [ALL] * len(shape)
+    index = [slice(None)] * len(shape)
     for axis, (length, part) in cuts.items():
         if len(shape) >= -axis and shape[axis] == length:
             index[axis] = part

@@ -9,6 +9,7 @@ import numpy as np
 
 from torchinv.data import InputError, check_choice
 
+SCAN_FORMS = "an index, [first,end] or all"
 _CHOICES = {"calibrate_wavelength": ("none", "shift", "scale"), "q_frame": ("common", "image")}
 
 
@@ -39,7 +40,7 @@ class LoadOptions:
         crop: [y0, y1, x0, x1] in pixels, ends excluded.
         wavelength_range: [from, to] in Å to keep.
         scan: the index of one scan or repeated map, [first, end] for several, or "all".
-        cadence: seconds between scans that have no times of their own.
+        cadence: seconds between scans without times, or in place of a plain cube's.
         mu: cosine of the heliocentric angle.
         pixel_scale: arcsec, one number or [dy, dx].
         offset: [y, x] of the centre of the whole field, in arcsec.
@@ -122,6 +123,13 @@ class LoadOptions:
         for name in ("aperture", "cadence", "resolving_power", "pixel_scale", "psf_pixel_scale"):
             if getattr(self, name) is not None and self.numbers(name, (1, 2)).min() <= 0:
                 raise InputError(f"data.{name} is {getattr(self, name)}. Give a positive value.")
+
+    @property
+    def asks_for_series(self) -> bool:
+        """Whether `scan` names a run of scans, and not one."""
+        if self.is_word("scan", "all"):
+            return True
+        return self.scan is not None and self.numbers("scan", (1, 2), SCAN_FORMS).size == 2
 
     def numbers(self, name: str, sizes: Container[int], form: str = "numbers") -> np.ndarray:
         """The option `name` as a flat array of finite numbers, whose size is among `sizes`."""

@@ -1,6 +1,6 @@
 """Our own result and model files; docs/formats.md has the layouts."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from os import PathLike
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from torchinv.data import UNITS, Atmosphere, Grid, InputError, Result, WindowFit
 from torchinv.io import hdf5
 
+_Read = Callable[[h5py.Dataset], np.ndarray]
 _DICTIONARIES = ("regularization", "config", "statistics", "metadata", "versions")
 
 
@@ -41,8 +42,9 @@ def write_result(result: Result, path: str | PathLike[str]) -> None:
                 group["sigma"] = fit.sigma
 
 
-def load_result(path: str | PathLike[str]) -> Result:
-    """Read a result file."""
+def load_result(path: str | PathLike[str], *, defer: bool = False) -> Result:
+    """Read a result file. `defer` leaves its maps and spectra on disk, as `Deferred` arrays."""
+    read: _Read = hdf5.deferred if defer else hdf5.read
     with hdf5.opened(path) as file:
         if (kind := hdf5.kind_of(file)) != "result":
             raise InputError(
@@ -50,22 +52,23 @@ def load_result(path: str | PathLike[str]) -> Result:
             )
         found = hdf5.attributes(file)
         return Result(
-            model=read_atmosphere(file),
-            uncertainty=_read_maps(file.get("uncertainty", {})),
-            fits={name: _read_fit(group) for name, group in file.get("fit", {}).items()},
+            model=read_atmosphere(file, read),
+            uncertainty=_read_maps(file.get("uncertainty", {}), read),
+            fits={name: _read_fit(group, read) for name, group in file.get("fit", {}).items()},
             chi2=hdf5.number(found, "chi2", np.nan),
             status=str(found.get("status", "")),
             mu=hdf5.number(found, "mu", 1.0),
-            pixel_status=hdf5.read(file["pixel_status"]) if "pixel_status" in file else None,
-            solved=read_atmosphere(file["solved"]) if "solved" in file else None,
+            pixel_status=read(file["pixel_status"]) if "pixel_status" in file else None,
+            solved=read_atmosphere(file["solved"], read) if "solved" in file else None,
             **{name: hdf5.from_json(found, name) for name in _DICTIONARIES},
         )
 
 
-def read_atmosphere(parent: h5py.Group) -> Atmosphere:
+def read_atmosphere(parent: h5py.Group, read: _Read = hdf5.read) -> Atmosphere:
     """The maps under `parent`/model, on the grid that the attributes of `parent` give."""
     inside = hdf5.members(parent)
-    maps = _read_maps(inside["model"]) if isinstance(inside.get("model"), h5py.Group) else {}
+    group = inside.get("model")
+    maps = _read_maps(group, read) if isinstance(group, h5py.Group) else {}
     shapes = [values.shape for values in maps.values()]
     if not shapes or len(shapes[0]) not in (2, 3):
         raise InputError("`model` holds no maps. Give a result or a model file.")
@@ -92,15 +95,15 @@ def _write_maps(parent: h5py.Group, name: str, maps: Mapping[str, np.ndarray]) -
         hdf5.write(group, parameter, values).attrs["unit"] = UNITS.get(parameter, "")
 
 
-def _read_maps(group: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    return {name: hdf5.read(dataset) for name, dataset in group.items()}
+def _read_maps(group: Mapping[str, Any], read: _Read) -> dict[str, np.ndarray]:
+    return {name: read(dataset) for name, dataset in group.items()}
 
 
-def _read_fit(group: h5py.Group) -> WindowFit:
+def _read_fit(group: h5py.Group, read: _Read) -> WindowFit:
     found = hdf5.attributes(group)
     return WindowFit(
-        stokes=hdf5.read(group["stokes"]),
-        chi2=hdf5.read(group["chi2"]),
+        stokes=read(group["stokes"]),
+        chi2=read(group["chi2"]),
         offset=_pair(found, "offset", 0.0),
         rotation=hdf5.number(found, "rotation", 0.0),
         sigma=hdf5.read(group["sigma"]) if "sigma" in group else None,

@@ -1,6 +1,6 @@
 """Shows inversions: a progress display and a TensorBoard log as they run, figures afterwards.
 
-Only the modules that draw import matplotlib: `maps`, `spectra` and `style`.
+Only the modules that draw import matplotlib: `maps`, `spectra`, `movie` and `style`.
 """
 
 from torchinv.report.board import TensorBoardLog

@@ -32,7 +32,8 @@ def result_frame(result: Result, frame: int, observation: Observation | None = N
         for name, fit in result.fits.items()
     }
     errors = {name: _pick(values, frame, 2) for name, values in result.uncertainty.items()}
-    return replace(result, model=model, uncertainty=errors, fits=fits)
+    status = None if result.pixel_status is None else _pick(result.pixel_status, frame, 2)
+    return replace(result, model=model, uncertainty=errors, fits=fits, pixel_status=status)
 
 
 def observation_frame(observation: Observation, frame: int) -> Observation:
@@ -42,10 +43,9 @@ def observation_frame(observation: Observation, frame: int) -> Observation:
 
 
 def _nearest(observation: Observation, frame: int) -> dict[str, int]:
-    times = {window.name: window.frame_times for window in observation.windows}
-    clock = max(times.values(), key=len)
+    clock = observation.frame_times
     _check(frame, len(clock))
-    return {name: int(np.abs(time - clock[frame]).argmin()) for name, time in times.items()}
+    return {w.name: int(np.abs(w.frame_times - clock[frame]).argmin()) for w in observation.windows}
 
 
 def _window(window: Window, frame: int) -> Window:

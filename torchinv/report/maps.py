@@ -39,11 +39,11 @@ def chi2_figure(result: Result, observation: Observation | None = None) -> Figur
     panels = []
     for name, fit in result.fits.items():
         ny, nx = fit.chi2.shape
-        grid = Grid((ny, nx), scales.get(name, (1.0, 1.0)), fit.offset, fit.rotation)
+        grid = Grid((ny, nx), scales[name], fit.offset, fit.rotation) if scales else Grid((ny, nx))
         finite = fit.chi2[np.isfinite(fit.chi2)]
         mean = f", mean {finite.mean():.2f}" if finite.size else ""
         look = Quantity(rf"$\chi^2$ of {style.literal(name)}{mean}", "", "inferno")
-        panels.append((fit.chi2, grid if scales else Grid((ny, nx)), look))
+        panels.append((fit.chi2, grid, look))
     figure = _gallery(panels, 3)
     if not scales:  # Only the observation knows the windows' pixel sizes.
         figure.supxlabel("x [pixels]")
@@ -100,7 +100,8 @@ def recovery_figure(observation: Observation, model: Atmosphere, truth: Atmosphe
     names = ("continuum", "velocity", "b_los", "b_trans")
     seen = window_panels(observation.finest)[:2]
     polarimeter = max(observation.windows, key=lambda window: len(window.components))
-    seen += window_panels(polarimeter)[:1:-1][:2]
+    polarised = window_panels(polarimeter)[2:]  # The first two show Stokes I.
+    seen += reversed(polarised[-2:])
     true, found = (maps_of(atmosphere, observation.mu) for atmosphere in (truth, model))
     looks = {n: replace(QUANTITIES[n], span=QUANTITIES[n].limits(true[n])) for n in names}
     seen[0] = (*seen[0][:2], replace(seen[0][2], span=looks["continuum"].span))

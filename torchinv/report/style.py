@@ -151,9 +151,8 @@ def draw_panel(axes: Axes, values: np.ndarray, grid: Grid, quantity: Quantity) -
     """A map with its own title and colour bar."""
     colour_bar(axes, draw_map(axes, values, grid, quantity))
     axes.set_title(quantity.label)
-    if (
-        values.size > 1 and (values == values.flat[0]).all()
-    ):  # Fixed, or unseen: say so, or it looks broken.
+    # A map that was fixed, or that nothing sees, would otherwise look broken.
+    if values.size > 1 and (values == values.flat[0]).all():
         box = {"facecolor": "white", "linewidth": 0, "pad": 2}
         axes.text(0.5, 0.5, "constant", ha="center", transform=axes.transAxes, bbox=box)
 

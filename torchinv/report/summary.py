@@ -59,9 +59,8 @@ def _window_rows(window: Window) -> Rows:
         profile = f"Gaussian, FWHM {window.spectral_fwhm:.4g} Angstrom"
     noise = "not given; invert estimates it"
     if window.sigma is not None:
-        noise = " to ".join(
-            dict.fromkeys(f"{v:.3g}" for v in _percentiles(_thin(window.sigma))[::2])
-        )
+        low, _, high = (f"{value:.3g}" for value in _percentiles(_thin(window.sigma)))
+        noise = low if low == high else f"{low} to {high}"
     return [
         *_grid_rows(window.grid, window.time),
         ("Stokes", f"{window.components}, +Q at {window.q_angle:.5g} degrees"),

@@ -13,7 +13,6 @@ from torchinv.io.options import LoadOptions
 from torchinv.io.prepare.intensity import rescale
 from torchinv.io.prepare.spectrum import continuum_samples, mean_of_finite, measure_line
 from torchinv.io.units import LIGHT_SPEED
-from torchinv.io.world import parse_date
 
 if TYPE_CHECKING:
     from torchinv.data.registration import Image
@@ -35,7 +34,7 @@ def join(first: Draft, drafts: list[Draft], options: LoadOptions) -> None:
     on_sun = first.world is not None and lead.world is not None
     both_ours = first.inherited is not None and lead.inherited is not None
     # Our own files without world coordinates share a frame already.
-    is_placed = options.offset is not None or (both_ours and first.world is lead.world is None)
+    is_placed = options.offset is not None or (both_ours and not (first.world or lead.world))
     _match_clocks(first, drafts)
     if on_sun and options.offset is None:
         _match_observers(first, drafts)
@@ -68,12 +67,14 @@ def _reaches(grid: Grid, other: Grid) -> bool:
 
 def _match_clocks(first: Draft, drafts: list[Draft]) -> None:
     """Count all times from the first input's origin."""
-    origin = parse_date(first.metadata.get("time_origin"))
+    origin = first.time_origin
     for draft in drafts:
-        own = parse_date(draft.metadata.get("time_origin"))
+        own = draft.time_origin
         if origin and own and draft.time is not None:
-            draft.time = draft.time + (own - origin).total_seconds()
-            draft.metadata["time_origin"] = origin.isoformat()
+            draft.set_times(draft.time + (own - origin).total_seconds(), origin)
+        elif first.series and draft.series and (origin or own):
+            message = f"it or {first.name} has no date; their times are taken to share an origin"
+            draft.note("clock", None, message, logging.WARNING)
 
 
 def _match_observers(first: Draft, drafts: list[Draft]) -> None:
@@ -86,11 +87,14 @@ def _match_observers(first: Draft, drafts: list[Draft]) -> None:
             "cannot fit both. Invert them apart, or overrule this by giving its data.offset."
         )
     factor = there["distance"] / here["distance"]
-    for draft in drafts if abs(factor - 1) > 1e-3 else ():
+    if abs(factor - 1) <= 1e-3:
+        return
+    for draft in drafts:
         assert draft.grid is not None
         (dy, dx), (y, x) = draft.grid.pixel_scale, draft.grid.offset
-        scaled = {"pixel_scale": (dy * factor, dx * factor), "offset": (y * factor, x * factor)}
-        draft.grid = Grid(draft.grid.shape, rotation=draft.grid.rotation, **scaled)
+        draft.grid = replace(
+            draft.grid, pixel_scale=(dy * factor, dx * factor), offset=(y * factor, x * factor)
+        )
         if draft.psf_pixel_scale is not None:
             draft.psf_pixel_scale = np.multiply(draft.psf_pixel_scale, factor)
         draft.note("distance_ratio", factor, f"scaled angles by {factor:.4f} for its distance")

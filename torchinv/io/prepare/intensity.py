@@ -1,6 +1,7 @@
 """Padding, the quiet continuum, the signs of Q, U and V, and the noise."""
 
 import logging
+from collections.abc import Callable
 
 import numpy as np
 
@@ -28,20 +29,14 @@ def name_components(draft: Draft, options: LoadOptions) -> None:
 
 def mask_padding(draft: Draft, options: LoadOptions) -> None:
     """Blank pixels with a flat spectrum and, in instruments' files, those without light."""
-    row, count = draft.intensity if options.padding is not False else None, 0
-    if row is not None:
-        # Where everything is flat, nothing stands out as padding.
-        is_flat = _flat(draft.sample)
-        has_lines = (~is_flat & np.isfinite(draft.sample).any((-2, -1))).any()
-        draft.sample[is_flat & has_lines] = np.nan
-        black = _BLACK * (quiet_continuum(draft) or 0) if draft.inherited is None else -np.inf
-        draft.sample[draft.sample[:, row].max(-1) < black] = np.nan
+    is_padding = None if options.padding is False else _padding_test(draft)
+    count = 0
 
     def blank(stokes: np.ndarray) -> np.ndarray:
         nonlocal count
         for frame in stokes:
-            if row is not None:
-                padding = (_flat(frame) & has_lines) | (frame[..., row, :].max(-1) < black)
+            if is_padding is not None:
+                padding = is_padding(frame)
                 frame[padding] = np.nan
                 count += int(padding.sum())
             frame[np.isinf(frame)] = np.nan
@@ -107,13 +102,13 @@ def set_noise(draft: Draft, options: LoadOptions) -> None:
     elif options.sigma is not None:
         sigma = options.numbers("sigma", (1, count), f"estimate, one number or {count}")
         draft.sigma = np.broadcast_to(sigma, count)[:, None].copy()
-    elif options.intensity_error and quiet_continuum(draft):
+    elif options.intensity_error and (continuum := quiet_continuum(draft)):
         noise = _polarimetric_noise(draft) if draft.sigma is None else draft.sigma
         if noise is None:
             draft.note("sigma", None, "too few samples to measure the noise on", logging.DEBUG)
             return
         allowance = np.zeros((count, 1))
-        allowance[draft.intensity] = options.intensity_error * (quiet_continuum(draft) or 0)
+        allowance[draft.intensity] = options.intensity_error * continuum
         draft.sigma = np.hypot(noise, allowance)
         levels = np.nanmedian(np.moveaxis(draft.sigma, -2, 0).reshape(count, -1), 1).tolist()
         shown = ", ".join(
@@ -138,6 +133,23 @@ def _polarimetric_noise(draft: Draft) -> np.ndarray | None:
     if not np.nanmin(noise) > 0:
         return None
     return np.nan_to_num(noise, nan=float(np.nanmean(noise)))[:, None]
+
+
+def _padding_test(draft: Draft) -> Callable[[np.ndarray], np.ndarray] | None:
+    """Tells padding among spectra (..., ns, nw). It is found on the sample, and blanked there."""
+    row, sample = draft.intensity, draft.sample
+    if row is None:
+        return None
+    # Where everything is flat, nothing stands out as padding.
+    has_lines = (~_flat(sample) & np.isfinite(sample).any((-2, -1))).any()
+    sample[_flat(sample) & has_lines] = np.nan
+    black = _BLACK * (quiet_continuum(draft) or 0) if draft.inherited is None else -np.inf
+
+    def is_padding(stokes: np.ndarray) -> np.ndarray:
+        return (_flat(stokes) & has_lines) | (stokes[..., row, :].max(-1) < black)
+
+    sample[is_padding(sample)] = np.nan
+    return is_padding
 
 
 def _flat(stokes: np.ndarray) -> np.ndarray:

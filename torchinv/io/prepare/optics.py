@@ -51,13 +51,15 @@ def set_psf(draft: Draft, options: LoadOptions) -> None:
     if options.is_word("psf", "none"):
         draft.psf = draft.psf_pixel_scale = None
         draft.metadata.pop("pupil", None)
-    elif options.is_word("psf", "pupil") or (options.psf is None and options.aperture):
+        return
+    if options.is_word("psf", "pupil") or (options.psf is None and options.aperture):
         if draft.has_scale:
             _set_pupil_psf(draft, options)
         else:
             message = "no PSF is used, as the pixel size is unknown. Give data.pixel_scale"
             draft.note("psf", None, message, logging.WARNING)
-    elif options.psf is not None:
+        return  # A computed PSF has its own pixels.
+    if options.psf is not None:
         image, stored = given_array("psf", options.psf)
         draft.metadata.pop("pupil", None)
         draft.psf, draft.psf_pixel_scale = image.squeeze() if image.ndim > 2 else image, None
@@ -67,7 +69,7 @@ def set_psf(draft: Draft, options: LoadOptions) -> None:
             message = "the PSF is taken to have the data's pixels; data.psf_pixel_scale sets them"
             draft.note("psf_pixel_scale", None, message)
         _check_centred(draft)
-    if options.psf_pixel_scale is not None and not options.is_word("psf", "pupil"):
+    if options.psf_pixel_scale is not None:
         draft.psf_pixel_scale = options.psf_pixel_scale
 
 

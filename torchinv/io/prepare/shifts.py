@@ -21,7 +21,8 @@ def set_given_shift(draft: Draft, options: LoadOptions) -> None:
     """The user's map of the whole field, which is added to the wavelengths."""
     if options.is_word("wavelength_shift", "none"):
         draft.wavelength_shift, draft.mean_shift = None, 0.0
-    if options.wavelength_shift is None or options.is_word("wavelength_shift", "none"):
+        return
+    if options.wavelength_shift is None:
         return
     values, stored = given_array("wavelength_shift", options.wavelength_shift)
     if values.shape[-2:] != draft.field_shape or values.ndim > 3:
@@ -44,6 +45,12 @@ def set_given_shift(draft: Draft, options: LoadOptions) -> None:
     draft.set_shift(values.reshape(-1, *draft.field_shape))
 
 
+def add_tuning_drift(draft: Draft) -> None:
+    """An instrument in orbit retunes from scan to scan, to follow the line."""
+    if draft.tuning_drift is not None and draft.tuning_drift.any():
+        draft.add_shift(draft.tuning_drift[:, None, None] * np.ones(draft.stokes.shape[1:3]))
+
+
 def remove_observer_velocity(draft: Draft, options: LoadOptions) -> None:
     """Bring the wavelengths to the frame of the Sun's centre. The solar rotation stays."""
     velocity = draft.observer_velocity
@@ -64,9 +71,7 @@ def remove_observer_velocity(draft: Draft, options: LoadOptions) -> None:
     draft.note("observer_velocity", central, message)
     rest = central - along_sight(*draft.grid.region(draft.rows, draft.columns).centres())
     if np.abs(rest).max() > _NEGLIGIBLE:
-        shift = rest * draft.wavelength.mean() / LIGHT_SPEED
-        known = draft.wavelength_shift
-        draft.wavelength_shift = shift if known is None else shift + known
+        draft.add_shift(rest * draft.wavelength.mean() / LIGHT_SPEED)
 
 
 def calibrate(draft: Draft, options: LoadOptions) -> None:

@@ -64,9 +64,9 @@ def _absolute(
     unit = options.wavelength_unit or unit
     if unit is not None:
         values = values * in_angstroms("data.wavelength_unit", unit)
-        return (
-            values if values.min() > _SHORTEST else values + _origin(draft, options, values, rest)
-        )
+        if values.min() > _SHORTEST:
+            return values
+        return values + _origin(draft, options, values, rest)
     for name, factor in ANGSTROMS.items():
         if values.min() > 0 and (_distances(values * factor, rest) < 5).any():
             if name != "A":
@@ -85,8 +85,8 @@ def _offset_unit(draft: Draft, offsets: np.ndarray, rest: np.ndarray) -> str:
         line = measure_line(offsets, quiet_spectrum(draft.sample[:, draft.intensity]))
     narrowest = 0.04 * (rest.min() / 6000 if rest.size else 1)
     is_index = np.array_equal(np.sort(offsets) - offsets.min(), np.arange(offsets.size))
-    for name in ("A", "mA", "nm") if line and not is_index else ():
-        if line and narrowest <= line[1] * ANGSTROMS[name] < 37 * narrowest:
+    for name in ("A", "mA", "nm"):
+        if line and not is_index and narrowest <= line[1] * ANGSTROMS[name] < 37 * narrowest:
             draft.note("wavelength_unit", name, f"took the wavelengths to be offsets in {name}")
             return name
     raise InputError(

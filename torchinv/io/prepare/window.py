@@ -33,6 +33,7 @@ def prepare(draft: Draft, options: LoadOptions) -> None:
     intensity.mask_padding(draft, options)
     wavelength.set_wavelength(draft, options)
     shifts.set_given_shift(draft, options)
+    shifts.add_tuning_drift(draft)
     _place(draft, options)
     shifts.remove_observer_velocity(draft, options)
     shifts.calibrate(draft, options)
@@ -46,6 +47,7 @@ def prepare(draft: Draft, options: LoadOptions) -> None:
     if draft.series and draft.time is None:
         cadence = options.cadence or 1.0
         draft.time = cadence * np.arange(draft.frames.start, draft.frames.stop, dtype=np.float64)
+        draft.metadata.pop("time_origin", None)
         draft.note("cadence", cadence, f"the scans count as {cadence:g} s apart (data.cadence)")
 
 
@@ -63,23 +65,23 @@ def to_window(draft: Draft) -> Window:
         metadata = metadata if time is None else metadata | {"time": time[0].tolist()}
         stokes, time = stokes[0], None
     return Window(
-        draft.name,
-        stokes,
-        draft.wavelength,
-        draft.lines,
-        draft.components,
-        grid.pixel_scale,
-        grid.offset,
-        grid.rotation,
-        draft.q_angle,
-        sigma,
-        draft.psf,
-        draft.psf_pixel_scale,
-        draft.spectral_fwhm,
-        draft.spectral_profile,
-        shift,
-        time,
-        metadata,
+        name=draft.name,
+        stokes=stokes,
+        wavelength=draft.wavelength,
+        lines=draft.lines,
+        components=draft.components,
+        pixel_scale=grid.pixel_scale,
+        offset=grid.offset,
+        rotation=grid.rotation,
+        q_angle=draft.q_angle,
+        sigma=sigma,
+        psf=draft.psf,
+        psf_pixel_scale=draft.psf_pixel_scale,
+        spectral_fwhm=draft.spectral_fwhm,
+        spectral_profile=draft.spectral_profile,
+        wavelength_shift=shift,
+        time=time,
+        metadata=metadata,
     )
 
 
@@ -95,11 +97,11 @@ def _place(draft: Draft, options: LoadOptions) -> None:
         y, x = options.numbers("offset", (2,), "[y,x] in arcsec")
         grid = replace(grid, offset=(float(y), float(x)))
     draft.grid = grid if options.rotation is None else replace(grid, rotation=options.rotation)
-    if options.q_angle is not None or options.q_frame is not None:
-        angle = (options.q_angle or 0.0) * (
-            -1 if draft.mirrored and options.q_frame == "image" else 1
-        )
-        draft.q_angle = (angle + (draft.grid.rotation if options.q_frame == "image" else 0)) % 180
+    angle = options.q_angle or 0.0
+    if options.q_frame == "image":
+        draft.q_angle = (draft.grid.rotation + (-angle if draft.mirrored else angle)) % 180
+    elif options.q_angle is not None or options.q_frame is not None:
+        draft.q_angle = angle % 180
 
 
 def _flip_columns(draft: Draft) -> None:

@@ -7,7 +7,8 @@ import numpy as np
 from torchinv.data import InputError
 from torchinv.io.arrays import Stored
 
-_CTYPES = {
+#: How a FITS header's CTYPEn begins, for each axis.
+CTYPES = {
     "w": ("WAVE", "AWAV", "LAMB"),
     "s": ("STOK",),
     "x": ("HPLN", "SOLAR-X", "SOLAR_X", "SOLARX", "X"),
@@ -32,7 +33,7 @@ def header_axes(array: Stored) -> str | None:
     axes = ""
     for n in range(len(array.shape), 0, -1):
         kind = str(array.header.get(f"CTYPE{n}", "")).upper()
-        axes += next((axis for axis, starts in _CTYPES.items() if kind.startswith(starts)), "?")
+        axes += next((axis for axis, starts in CTYPES.items() if kind.startswith(starts)), "?")
     return axes if "?" not in axes and len(set(axes)) == len(axes) else None
 
 

@@ -2,17 +2,18 @@
 
 import logging
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
 
 from torchinv.data import Grid, InputError
 from torchinv.io import fitsfile, world
-from torchinv.io.draft import Cube, Draft, read_part
+from torchinv.io.draft import Draft
 from torchinv.io.fitsfile import Header, number
 from torchinv.io.guards import blame
 from torchinv.io.options import LoadOptions
+from torchinv.io.readers.cube import Cube, read_part
 
 #: For each SPBSHFT, the factors on I, Q, U and V that undo the halving on board.
 _BIT_SHIFTS = {0: (1, 1, 1, 1), 1: (2, 1, 1, 1), 2: (2, 1, 1, 2), 3: (2, 2, 2, 2)}
@@ -58,18 +59,14 @@ def read(files: list[Path], options: LoadOptions) -> list[Draft]:
 
     draft = read_part(Cube((len(maps), ny, nx, 4, nw), fetch), options, "hinode_sp", copy=False)
     chosen = maps[draft.frames]
-    if missing := sorted(
-        {k - start for s in chosen for k in set(range(start, start + nx)) - set(s)}
-    ):
+    indices = range(start, start + nx)
+    if missing := [k - start for k in indices if any(k not in scan for scan in chosen)]:
         message = f"{len(missing)} of {nx} slit positions have no file, and are left empty"
         draft.note("missing_columns", missing, message, logging.WARNING)
     _place(draft, list(chosen[0].values()), start)
     origin = min(slit.date for slit in chosen[0].values())
-    times = [_column_times(scan, origin, range(start, start + nx)) for scan in chosen]
-    draft.time, draft.metadata["time_origin"] = (
-        np.array(times)[:, draft.columns],
-        origin.isoformat(),
-    )
+    times = [_column_times(scan, origin, indices) for scan in chosen]
+    draft.set_times(np.array(times)[:, draft.columns], origin)
     draft.wavelength, draft.wavelength_unit = _wavelength(slits[0].header, nw), "A"
     draft.defaults = {"instrument": "hinode_sp"}
     return [draft]
@@ -150,5 +147,5 @@ def _place(draft: Draft, slits: list[_Slit], start: int) -> None:
 
 def _column_times(scan: dict[int, _Slit], origin: datetime, indices: range) -> np.ndarray:
     """Seconds from `origin`; a missing slit's time is interpolated."""
-    seconds = [(slit.date - origin) / timedelta(seconds=1) for slit in scan.values()]
+    seconds = [(slit.date - origin).total_seconds() for slit in scan.values()]
     return np.interp(indices, list(scan), seconds)

@@ -2,7 +2,6 @@
 
 import logging
 import re
-from datetime import timedelta
 from itertools import product
 from pathlib import Path
 
@@ -11,9 +10,11 @@ import numpy as np
 from torchinv.data import STOKES, Grid, InputError
 from torchinv.data.lines import find_lines
 from torchinv.io import fitsfile, world
-from torchinv.io.draft import Cube, Draft, read_part
+from torchinv.io.draft import Draft
 from torchinv.io.hmi_filters import TUNINGS
 from torchinv.io.options import LoadOptions
+from torchinv.io.readers.cube import Cube, read_part
+from torchinv.io.readers.placing import place_by_header
 
 _SEGMENT = re.compile(r"(.*)[._]([IQUV][0-5])\.f(?:i?ts)(?:\.gz|\.fz)?", re.IGNORECASE)
 _PIXEL_SCALE = 0.504
@@ -81,7 +82,7 @@ def _check_complete(records: list[Record], components: str) -> tuple[int, ...]:
 
 
 def _read_headers(draft: Draft, headers: list[fitsfile.Header]) -> None:
-    world.place_by_header(draft, headers[0])
+    place_by_header(draft, headers[0])
     if draft.grid is None:
         draft.grid = Grid(draft.field_shape, (_PIXEL_SCALE, _PIXEL_SCALE))
     velocities = [world.observer_velocity(header) for header in headers]
@@ -92,7 +93,6 @@ def _read_headers(draft: Draft, headers: list[fitsfile.Header]) -> None:
         draft.observer_velocity = np.array(velocities)
     dates = [date for date in map(world.header_date, headers) if date is not None]
     if len(dates) == len(headers):
-        draft.time = np.array([(date - dates[0]) / timedelta(seconds=1) for date in dates])
-        draft.metadata["time_origin"] = dates[0].isoformat()
+        draft.set_times(np.array([(date - dates[0]).total_seconds() for date in dates]), dates[0])
     if flags := [header["QUALITY"] for header in headers if header.get("QUALITY")]:
         draft.note("quality", flags, f"QUALITY is not 0 but {flags}", logging.WARNING)

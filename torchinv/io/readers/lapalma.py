@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from torchinv.data import InputError
-from torchinv.io.draft import Cube, Draft, read_part
+from torchinv.io.draft import Draft
 from torchinv.io.guards import check_shape, decoding
 from torchinv.io.options import LoadOptions
+from torchinv.io.readers.cube import Cube, read_part
 from torchinv.io.readers.sst_padding import mask_filled_corners
 from torchinv.io.sniffing import unpacked
 from torchinv.io.wavelengths import given_wavelength

@@ -1,17 +1,22 @@
 """Our own observation file, as an input that options can still crop or correct."""
 
+import logging
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from torchinv.data import InputError
 from torchinv.io import world
 from torchinv.io.arrays import as_array
-from torchinv.io.draft import Cube, Draft, read_part
+from torchinv.io.draft import Draft
 from torchinv.io.observation_file import StoredObservation, StoredWindow, open_observation
 from torchinv.io.options import LoadOptions
+from torchinv.io.readers.cube import Cube, read_part
 from torchinv.io.sniffing import unpacked
+
+log = logging.getLogger(__name__)
 
 _COPIED = ("components", "lines", "q_angle", "psf", "psf_pixel_scale", "spectral_fwhm")
 
@@ -20,18 +25,22 @@ def read(files: list[Path], options: LoadOptions, defer: bool = False) -> list[D
     """One draft for each window. The data keep their unit, and with `defer` stay on disk."""
     with unpacked(files[0]) as path, open_observation(path) as stored:
         defer = defer and path == files[0]  # An unpacked copy does not last.
-        first = _read_window(stored.windows[0], stored, options, defer)
-        others = [
-            _read_window(w, stored, _same_area(w, first, options), defer)
-            for w in stored.windows[1:]
-        ]
-        return [first, *others]
+        first, *others = stored.windows
+        drafts = [_read_window(first, stored, options, defer)]
+        for window in others:
+            crop = None if options.crop is None else _same_area(window, drafts[0])
+            scan = _same_time(window, first, drafts[0], options)
+            own = replace(options, name=None, crop=crop, scan=scan)
+            drafts.append(_read_window(window, stored, own, defer))
+        return drafts
 
 
 def _read_window(
     window: StoredWindow, stored: StoredObservation, options: LoadOptions, defer: bool
 ) -> Draft:
     is_series = len(window.shape) == 5
+    if options.asks_for_series and not is_series:
+        log.warning("%s: has no time axis, so data.scan is ignored", window.name)
     options = options.completed({"scan": "all"}) if is_series else replace(options, scan=None)
     stokes, sigma = (window.deferred(name) if defer else None for name in ("stokes", "sigma"))
     spectra = window.spectra if stokes is None else (lambda index: np.asarray(stokes[index]))
@@ -46,8 +55,9 @@ def _read_window(
     for name in ("wavelength", "sigma", "wavelength_shift", "time"):
         if name in fields:
             setattr(draft, name, as_array(f"window {window.name!r}: `{name}`", fields[name]))
+    draft.grid, draft.mu, draft.world = window.grid, stored.mu, world.stored_world(stored.metadata)
     if is_series:
-        _keep_frames(draft, window.shape[0])
+        _keep_frames(draft, window.frame_times)
     elif draft.time is not None:
         draft.time = draft.time[None]
     if draft.wavelength_shift is not None and draft.wavelength_shift.ndim == 2:
@@ -55,31 +65,27 @@ def _read_window(
     if draft.wavelength_shift is not None and draft.wavelength_shift.size:
         draft.mean_shift = float(np.atleast_1d(draft.wavelength_shift)[0].mean())
     draft.wavelength_unit = window.wavelength_unit
-    draft.grid, draft.mu, draft.world = window.grid, stored.mu, world.stored_world(stored.metadata)
     draft.metadata = fields["metadata"] | draft.metadata
     draft.inherited = stored.metadata
     draft.defaults = {"normalize": False}
     return draft
 
 
-def _keep_frames(draft: Draft, count: int) -> None:
-    if draft.time is None or draft.time.shape[:1] != (count,):
-        raise InputError(
-            f"window {draft.name!r}: `stokes` has five axes, so `time` must have {count} rows. "
-            "Add it in seconds, or store `stokes` as (ny, nx, ns, nw)."
-        )
+def _keep_frames(draft: Draft, times: np.ndarray) -> None:
+    """Cut what varies from frame to frame, and date the observer by the first one kept."""
+    for name, axes in (("sigma", 5), ("wavelength_shift", 3)):
+        values = getattr(draft, name)
+        if values is not None and values.ndim == axes and len(values) == len(times):
+            setattr(draft, name, values[draft.frames])
+    assert draft.time is not None
     draft.time = draft.time[draft.frames]
-    if draft.sigma is not None and draft.sigma.ndim == 5 and len(draft.sigma) == count:
-        draft.sigma = draft.sigma[draft.frames]
-    if (shift := draft.wavelength_shift) is not None and shift.ndim == 3 and len(shift) == count:
-        draft.wavelength_shift = shift[draft.frames]
+    if draft.world is not None and draft.frames.start:
+        draft.world = world.later(draft.world, times[draft.frames.start] - times[0])
 
 
-def _same_area(window: StoredWindow, first: Draft, options: LoadOptions) -> LoadOptions:
+def _same_area(window: StoredWindow, first: Draft) -> list[int]:
     """A crop counts the first window's pixels; the others keep what covers the same area."""
-    options = replace(options, name=None)
-    if options.crop is None or first.grid is None:
-        return options
+    assert first.grid is not None
     indices = window.grid.index(*first.grid.region(first.rows, first.columns).corners())
     crop = []
     for index, length in zip(indices, window.grid.shape, strict=True):
@@ -87,4 +93,16 @@ def _same_area(window: StoredWindow, first: Draft, options: LoadOptions) -> Load
         crop += [max(0, int(np.floor(edges.min()))), min(length, int(np.ceil(edges.max())))]
     if crop[0] >= crop[1] or crop[2] >= crop[3]:
         raise InputError(f"data.crop leaves nothing of window {window.name!r}. Move the crop.")
-    return replace(options, crop=crop)
+    return crop
+
+
+def _same_time(
+    window: StoredWindow, first: StoredWindow, chosen: Draft, options: LoadOptions
+) -> Any:
+    """A scan counts the first window's frames; the others keep those nearest in time."""
+    is_whole = options.scan is None or options.is_word("scan", "all")
+    if is_whole or len(window.shape) < 5 or len(first.shape) < 5:
+        return options.scan
+    ends = first.frame_times[chosen.frames][[0, -1]]
+    start, last = np.abs(window.frame_times - ends[:, None]).argmin(1).tolist()
+    return [start, last + 1] if chosen.series else start

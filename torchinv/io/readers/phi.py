@@ -9,9 +9,11 @@ import numpy as np
 from torchinv.data import InputError
 from torchinv.data.lines import find_lines
 from torchinv.io import fitsfile, world
-from torchinv.io.draft import Cube, Draft, read_part
+from torchinv.io.draft import Draft
 from torchinv.io.fitsfile import Header, number
 from torchinv.io.options import LoadOptions
+from torchinv.io.readers.cube import Cube, read_part
+from torchinv.io.readers.placing import place_by_header
 from torchinv.io.sniffing import unpacked
 from torchinv.io.units import LIGHT_SPEED
 
@@ -34,7 +36,9 @@ def read(files: list[Path], options: LoadOptions) -> list[Draft]:
         if options.wavelength is None:
             draft.wavelength, draft.wavelength_unit = _wavelength(hdus, header, cube.shape[-1]), "A"
         # In both orders the keywords of the first two axes describe the image.
-        world.place_by_header(draft, header | {"NAXIS1": cube.shape[2], "NAXIS2": cube.shape[1]})
+        place_by_header(draft, header | {"NAXIS1": cube.shape[2], "NAXIS2": cube.shape[1]})
+        if (date := world.header_date(header)) is not None:
+            draft.set_times(np.zeros(1), date)
         if (velocity := world.observer_velocity(header)) is not None:
             draft.observer_velocity = np.array([velocity])
     if draft.wavelength is not None:

@@ -1,7 +1,6 @@
 """Plain cubes in FITS, NumPy or HDF5 files, P-MILOS's among them, and arrays in memory."""
 
 import re
-from datetime import timedelta
 from pathlib import Path
 
 import numpy as np
@@ -9,45 +8,30 @@ import numpy as np
 from torchinv.data import InputError, check_choice
 from torchinv.io import world
 from torchinv.io.arrays import Stored, open_arrays
-from torchinv.io.draft import Cube, Draft, read_part
+from torchinv.io.draft import Draft
 from torchinv.io.fitsfile import number
 from torchinv.io.options import LoadOptions
-from torchinv.io.readers.axes import header_axes, inferred_axes, stated_axes
+from torchinv.io.readers.axes import CTYPES, header_axes, inferred_axes, stated_axes
+from torchinv.io.readers.cube import Cube, read_part
+from torchinv.io.readers.placing import place_by_header
 from torchinv.io.wavelengths import Wavelengths, given_wavelength
 
 _WAVELENGTH = re.compile(r"(.*/)?(wave?s?|wavelengths?|wvl|wl|lambda|ll)", re.IGNORECASE)
 _SPECTRA = re.compile(r"(.*/)?(stokes|data|primary)", re.IGNORECASE)
 _TIME = re.compile(r"(.*/)?times?", re.IGNORECASE)
-_SERIES = re.compile(r"(.*)_t\d{3,}\.fits(\.gz)?")
-
-
-def series_name(path: Path) -> str | None:
-    """What the files of a P-MILOS time series, NAME_tNNN.fits, have in common."""
-    match = _SERIES.fullmatch(path.name)
-    return match and match[1]
+_SECONDS = {"s": 1, "ms": 1e-3, "min": 60, "h": 3600, "d": 86400}
+_SECONDS |= {"sec": 1, "second": 1, "minute": 60, "hour": 3600, "day": 86400}
 
 
 def read(files: list[Path], options: LoadOptions) -> list[Draft]:
-    """One cube, or the files of a series as its scans."""
-    name = re.sub(r"\W+", "_", series_name(files[0]) or files[0].name.split(".")[0]) or "window"
+    """The file's cube, with the wavelengths and times that lie beside it."""
+    name = re.sub(r"_t\d{3,}$", "", files[0].name.split(".")[0])
     with open_arrays(files[0]) as arrays:
         array = _choose(arrays, options)
         stored = _stored_wavelength(arrays, array)
-        if len(files) == 1:
-            draft = read_array(array, options, name, stored)
-            times = [a for key, a in arrays.items() if _TIME.fullmatch(key) and len(a.shape) == 1]
-            if draft.series and times:
-                draft.time = np.array(times[0].read(draft.frames), np.float64)
-            return [draft]
-        axes = _axes(array, options, stored)
-    draft = read_part(_series(files, array.shape, axes, options), options, name)
-    _describe(draft, array, axes, stored)
-    dates = []
-    for path in files[draft.frames]:
-        with open_arrays(path) as arrays:
-            dates.append(world.header_date(_choose(arrays, options).header))
-    if len(known := [date for date in dates if date]) == len(set(dates)) == len(dates):
-        draft.time = np.array([(date - known[0]) / timedelta(seconds=1) for date in known])
+        draft = read_array(array, options, re.sub(r"\W+", "_", name) or "window", stored)
+        if draft.series and options.cadence is None:
+            _read_times(draft, arrays, array)
     return [draft]
 
 
@@ -87,13 +71,44 @@ def _stored_wavelength(arrays: dict[str, Stored], cube: Stored) -> Wavelengths |
     header = cube.header
     if isinstance(header.get("WAVELENGTH"), list):
         return Wavelengths(np.array(header["WAVELENGTH"], np.float64))
+    axis = _linear_axis(cube, CTYPES["w"])
+    return None if axis is None else Wavelengths(*axis)
+
+
+def _read_times(draft: Draft, arrays: dict[str, Stored], cube: Stored) -> None:
+    """An array by a telling name, a linear axis of a FITS header, or the date of a lone scan."""
+    named = [array for name, array in arrays.items() if _TIME.fullmatch(name)]
+    if named:
+        values, unit = np.array(named[0].read(()), np.float64), named[0].unit
+    elif (axis := _linear_axis(cube, CTYPES["t"])) is not None:
+        values, unit = axis
+    else:
+        if draft.scan_count == 1 and (date := world.header_date(cube.header)):
+            draft.set_times(np.zeros(1), date)
+        return
+    nt, nx = draft.scan_count, draft.field_shape[1]
+    if nt == 1 and values.shape in ((), (nx,)):
+        values = values[None]
+    factor = _SECONDS.get(re.sub(r"(?<=\w{3})s$", "", (unit or "s").lower()))
+    if factor is None or values.shape not in ((nt,), (nt, nx)):
+        raise InputError(
+            f"`time` has shape {values.shape} and the unit {unit or 's'!r}. Store {(nt,)} or, for "
+            f"a raster, {(nt, nx)} seconds, or give data.cadence."
+        )
+    seconds = factor * values[(draft.frames, draft.columns)[: values.ndim]]
+    draft.set_times(seconds, world.parse_date(cube.header.get("DATEREF")))
+
+
+def _linear_axis(cube: Stored, kinds: tuple[str, ...]) -> tuple[np.ndarray, str | None] | None:
+    """The values and the unit along the axis whose CTYPEn starts with one of `kinds`."""
+    header = cube.header
     for n, length in enumerate(cube.shape[::-1], 1):
-        is_spectral = str(header.get(f"CTYPE{n}")).upper().startswith(("WAVE", "AWAV", "LAMB"))
-        if is_spectral and f"CRVAL{n}" in header and header.keys() & {f"CDELT{n}", f"CD{n}_{n}"}:
+        is_kind = str(header.get(f"CTYPE{n}")).upper().startswith(kinds)
+        if is_kind and f"CRVAL{n}" in header and header.keys() & {f"CDELT{n}", f"CD{n}_{n}"}:
             step = number(header, f"CDELT{n}", 1.0) * number(header, f"PC{n}_{n}", 1.0)
             pixels = np.arange(1, length + 1) - number(header, f"CRPIX{n}", 1.0)
             values = number(header, f"CRVAL{n}") + number(header, f"CD{n}_{n}", step) * pixels
-            return Wavelengths(values, header.get(f"CUNIT{n}") or None)
+            return values, header.get(f"CUNIT{n}") or None
     return None
 
 
@@ -117,26 +132,10 @@ def _describe(draft: Draft, array: Stored, axes: str, stored: Wavelengths | None
         draft.wavelength, draft.wavelength_unit = stored.values, stored.unit
     header = array.header
     if "x" in axes and "y" in axes and header_axes(array) == axes:
-        world.place_by_header(
-            draft, header, (len(axes) - axes.index("x"), len(axes) - axes.index("y"))
-        )
+        place_by_header(draft, header, (len(axes) - axes.index("x"), len(axes) - axes.index("y")))
     if isinstance(header.get("STOKES"), str):
         draft.components = "".join(re.findall("[IQUV]", header["STOKES"].upper())) or None
     if "MU" in header:
         draft.mu = number(header, "MU")
     if "PIXEL_SCALE" in header:
         draft.defaults["pixel_scale"] = header["PIXEL_SCALE"]
-
-
-def _series(files: list[Path], shape: tuple[int, ...], axes: str, options: LoadOptions) -> Cube:
-    def fetch(frames: slice, rows: slice, columns: slice) -> np.ndarray:
-        parts = []
-        for path in files[frames]:
-            with open_arrays(path) as arrays:
-                array = _choose(arrays, options)
-                if array.shape != shape or "t" in axes:
-                    raise InputError(f"has shape {array.shape}. Give a series of equal scans.")
-                parts.append(Cube.of(shape, axes, array.read).fetch(slice(None), rows, columns))
-        return np.concatenate(parts)
-
-    return Cube((len(files), *Cube.of(shape, axes, np.asarray).shape[1:]), fetch)

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from torchinv.data import STOKES, InputError
-from torchinv.io.draft import Cube, Draft, read_part
+from torchinv.io.draft import Draft
 from torchinv.io.options import LoadOptions
+from torchinv.io.readers.cube import Cube, read_part
 from torchinv.io.sir import sir_wavelengths
 from torchinv.io.sniffing import unpacked
 from torchinv.io.table import Table, read_table
@@ -23,7 +24,7 @@ def read(files: list[Path], options: LoadOptions) -> list[Draft]:
     ns = len(options.stokes or "")
     with unpacked(files[0]) as path:
         table = read_table(path, (1 + ns, 1 + 2 * ns, 6) if ns else (2, 5, 6, 9), _LAYOUT)
-    columns = _ordered_columns(table)
+    columns = _ordered_columns(table, (options.stokes or STOKES).upper())
     is_sir = len(columns) == 6
     wavelength, rest = columns[int(is_sir)], columns[1 + is_sir :]
     ns = 4 if is_sir else ns or min(len(rest), 4)
@@ -42,13 +43,20 @@ def read(files: list[Path], options: LoadOptions) -> list[Draft]:
     return [draft]
 
 
-def _ordered_columns(table: Table) -> np.ndarray:
-    """The columns, with I, Q, U and V in that order if a line of names has them in another."""
+def _ordered_columns(table: Table, letters: str) -> np.ndarray:
+    """The columns in the order of `_LAYOUT`, if a line of names has `letters` in another.
+
+    Columns of noise are taken to come in the same order as their Stokes parameters.
+    """
     columns = table.values.T.copy()
     names = [re.sub(r"^STOKES_?|/IC?$", "", name.upper()) for name in table.names]
-    if len(columns) in (5, 6) and all(names.count(letter) == 1 for letter in STOKES):
-        places = [names.index(letter) for letter in STOKES]
-        others = [k for k in range(len(names)) if k not in places]
+    if not all(names.count(letter) == 1 for letter in letters):
+        return columns
+    places = [names.index(letter) for letter in letters]
+    others = [k for k in range(len(names)) if k not in places]
+    if len(others) != 1 + len(places):
         others.sort(key=lambda k: not names[k].startswith(("LINE", "IND")))
         return columns[others + places]
-    return columns
+    others.sort(key=lambda k: not names[k].startswith(("WAV", "LAM", "WL")))
+    noise = [others[1 + sorted(places).index(place)] for place in places]
+    return columns[others[:1] + places + noise]

@@ -11,9 +11,11 @@ import numpy as np
 
 from torchinv.data import InputError
 from torchinv.io import fitsfile, world
-from torchinv.io.draft import Cube, Draft, read_part
+from torchinv.io.draft import Draft
 from torchinv.io.fitsfile import Header, number
 from torchinv.io.options import LoadOptions
+from torchinv.io.readers.cube import Cube, read_part
+from torchinv.io.readers.placing import place
 from torchinv.io.readers.sst_padding import mask_filled_corners
 from torchinv.io.sniffing import unpacked
 from torchinv.io.units import in_angstroms
@@ -68,10 +70,10 @@ def _read_coordinates(draft: Draft, hdus: Any, header: Header, shape: tuple[int,
 
     date = world.header_date(header)
     if "5" in slots:
-        draft.time = table[..., slots["5"]].mean((1, 2, 3))
-        if reference := world.parse_date(header.get("DATEREF")):
-            date = reference + timedelta(seconds=draft.time[0])
-            draft.metadata["time_origin"] = reference.isoformat()
+        seconds = table[..., slots["5"]].mean((1, 2, 3))
+        draft.set_times(seconds, world.parse_date(header.get("DATEREF")))
+        if draft.time_origin is not None:
+            date = draft.time_origin + timedelta(seconds=seconds[0])
     draft.world = world.observer(header, date)
 
     def locate(i: np.ndarray, j: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -79,7 +81,7 @@ def _read_coordinates(draft: Draft, hdus: Any, header: Header, shape: tuple[int,
         place = np.einsum("an,bn,abk->kn", [1 - v, v], [1 - u, u], table[0].mean(0))
         return place[slots["2"]], place[slots["1"]]
 
-    world.place(draft, locate)
+    place(draft, locate)
 
 
 def _polarisation(header: Header) -> dict[str, Any]:

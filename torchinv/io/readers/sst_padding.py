@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from torchinv.io.draft import Cube, Draft
+from torchinv.io.draft import Draft
+from torchinv.io.readers.cube import Cube
 
 
 def mask_filled_corners(draft: Draft, cube: Cube) -> None:

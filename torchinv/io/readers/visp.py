@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,11 @@ import numpy as np
 
 from torchinv.data import InputError
 from torchinv.io import world
-from torchinv.io.draft import Cube, Draft, read_part
+from torchinv.io.draft import Draft
 from torchinv.io.guards import decoding
 from torchinv.io.options import LoadOptions
+from torchinv.io.readers.cube import Cube, read_part
+from torchinv.io.readers.placing import about_zero, place
 
 #: Words in the names of the pixel axes; data sets differ in their order.
 _AXES = {
@@ -85,7 +88,7 @@ def _read_coordinates(draft: Draft, wcs: Any, axes: str) -> None:
         rows, columns = np.meshgrid([0, ny - 1], np.arange(nx), indexing="ij")
         lat, lon = (value(f"projective.{n}", "arcsec", y=rows, x=columns) for n in ("lat", "lon"))
         known = np.stack([np.ones(rows.size), rows.ravel(), columns.ravel()], 1)
-        found = np.stack([lat.ravel(), (lon.ravel() + 648000) % 1296000 - 648000], 1)
+        found = np.stack([lat.ravel(), about_zero(lon.ravel())], 1)
         plane = np.linalg.lstsq(known, found, rcond=None)[0]
         if nx == 1:  # One step has no scan direction: take square pixels.
             plane[2] = -plane[1, 1], plane[1, 0]
@@ -95,8 +98,9 @@ def _read_coordinates(draft: Draft, wcs: Any, axes: str) -> None:
     draft.wavelength = value("em.wl", "Angstrom", w=np.arange(draft.stokes.shape[-1]))
     draft.wavelength_unit = "A"
     frames = np.arange(draft.frames.start, draft.frames.stop)[:, None]
-    draft.time = value("time", "s", t=frames, x=np.arange(nx)[draft.columns])
     objects = wcs.pixel_to_world(*(home[axis] for axis in axes[::-1]))
-    date = next(entry.utc.isot for entry in objects if hasattr(entry, "isot"))
-    draft.world = world.observer({"TELESCOP": "DKIST", "INSTRUME": "ViSP"}, world.parse_date(date))
-    world.place(draft, locate)
+    date = next(entry.utc.to_datetime() for entry in objects if hasattr(entry, "isot"))
+    seconds = value("time", "s", t=frames, x=np.arange(nx)[draft.columns])
+    draft.set_times(seconds, date - timedelta(seconds=value("time", "s").item()))
+    draft.world = world.observer({"TELESCOP": "DKIST", "INSTRUME": "ViSP"}, date)
+    place(draft, locate)
