@@ -131,3 +131,8 @@ def test_damaged_weights_are_refused(trained, tmp_path):
             Network.load(path)
     with pytest.raises(InputError, match="Check the path"):
         Network.load(tmp_path / "absent")
+
+
+def test_spectra_in_float64_give_the_same_maps(trained, spot):
+    stokes = torch.tensor(spot[0].windows[0].stokes)
+    torch.testing.assert_close(trained(stokes.double()), trained(stokes))

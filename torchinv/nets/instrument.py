@@ -54,7 +54,7 @@ class Channel:
         seen &= typical_weights(job, window) > 0
         return cls(
             window.name,
-            {n.name: [n.wavelength, *n.j, *n.g, n.log_gf] for n in job.lines[window.name]},
+            _atomic_data(job, window),
             window.wavelength.tolist(),
             window.components,
             window.q_angle,
@@ -94,6 +94,11 @@ class Instrument:
         """Whether the network reads any of these Stokes parameters."""
         return any(name in channel.used for channel in self.channels for name in components)
 
+    def turns(self, windows: Sequence[Window]) -> list[float]:
+        """Degrees from the trained +Q to each window's, for the channels that read Q or U."""
+        pairs = zip(self.channels, windows, strict=True)
+        return [window.q_angle - c.q_angle for c, window in pairs if set(c.used) & set("QU")]
+
     def match(self, job: Job) -> list[int]:
         """For each channel, the index of the job's window. Refuses another instrument's data."""
         windows = job.observation.windows
@@ -105,7 +110,7 @@ class Instrument:
         for channel, window in pairs:
             if problem := _difference(channel, job, window):
                 _refuse(f"window {window.name!r} has {problem}")
-        turns = [window.q_angle - c.q_angle for c, window in pairs if set(c.used) & set("QU")]
+        turns = self.turns([window for _, window in pairs])
         if turns and np.abs(np.sin(np.radians(np.subtract(turns, turns[0])))).max() > 0.01:
             _refuse("the windows' `q_angle` differ from each other in another way")
         for channel, window in pairs:
@@ -142,6 +147,11 @@ def _order(windows: Sequence[Channel] | Sequence[Window]) -> list[int]:
     return sorted(range(len(keys)), key=keys.__getitem__)
 
 
+def _atomic_data(job: Job, window: Window) -> dict[str, list[float]]:
+    lines = job.lines[window.name]
+    return {line.name: [line.wavelength, *line.j, *line.g, line.log_gf] for line in lines}
+
+
 def _quantiles(window: Window) -> list[list[float]]:
     profile = instrumental_profile(window.spectral_fwhm, window.spectral_profile)
     if profile is None:
@@ -153,7 +163,7 @@ def _quantiles(window: Window) -> list[list[float]]:
 
 def _difference(channel: Channel, job: Job, window: Window) -> str | None:
     """How the window differs from the channel, if it does."""
-    lines = {n.name: [n.wavelength, *n.j, *n.g, n.log_gf] for n in job.lines[window.name]}
+    lines = _atomic_data(job, window)
     if lines.keys() != channel.lines.keys():
         return f"the `lines` {', '.join(lines)}, not {', '.join(channel.lines)}"
     for name, values in lines.items():

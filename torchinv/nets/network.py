@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, linear, pad, silu
+from torch.nn.functional import linear, silu
 
 from torchinv.data import InputError, Window
 from torchinv.data.training import NetworkSettings
@@ -20,6 +20,7 @@ from torchinv.nets import storage
 from torchinv.nets.features import feature_count, standardise
 from torchinv.nets.instrument import Channel, Instrument
 from torchinv.nets.maps import NAMES, to_physical
+from torchinv.nets.sharpener import Sharpener, zeroed
 from torchinv.physics.zeeman import LIGHT_SPEED
 
 #: Pixels that go through the network together.
@@ -51,7 +52,7 @@ class Network(nn.Module):
         self.register_buffer("whitening", torch.zeros(count, components))
         self.first = nn.Linear(components, width)
         self.hidden = nn.ModuleList(nn.Linear(width, width) for _ in range(shape.depth))
-        self.last = _zeroed(nn.Linear(width, len(NAMES)))
+        self.last = zeroed(nn.Linear(width, len(NAMES)))
         self.sharpener = Sharpener() if shape.kind == "convolutional" else None
 
     def forward(self, *stokes: Tensor, mu: float = 1.0, spatial: bool = True) -> Tensor:
@@ -63,7 +64,8 @@ class Network(nn.Module):
         wanted = [(len(channel.components), len(channel.wavelength)) for channel in channels]
         if [tuple(values.shape[-2:]) for values in stokes] != wanted:
             raise InputError(f"stokes: give one tensor for each window, ending in {wanted}.")
-        return to_physical(self.maps(stokes, spatial), self.instrument.wavelength, mu)
+        maps = self.maps([values.to(self.mean.dtype) for values in stokes], spatial)
+        return to_physical(maps, self.instrument.wavelength, mu)
 
     def maps(self, stokes: Sequence[Tensor], spatial: bool = True) -> Tensor:
         """The same as the quantities of `nets.maps`. Without `spatial`, pixel by pixel."""
@@ -84,14 +86,14 @@ class Network(nn.Module):
 
     def predict(self, job: Job, windows: Sequence[Window]) -> Tensor:
         """`estimate` for windows that are known to match the channels, in their order."""
-        stokes = [job.tensor(window.stokes).to(self.mean.dtype) for window in windows]
+        stokes = [job.tensor(window.stokes) for window in windows]
         for values, window in zip(stokes, windows, strict=True):
             if not (weights := job.weights(window)).all():
                 values.masked_fill_(job.tensor(weights) == 0, torch.nan)
         # Only the coupled method blurs its maps again, so only it is served by sharper ones.
         physical = self(*stokes, mu=job.observation.mu, spatial=job.settings.method == "coupled")
         pairs = list(zip(self.instrument.channels, windows, strict=True))
-        turns = [w.q_angle - c.q_angle for c, w in pairs if set(c.used) & set("QU")]
+        turns = self.instrument.turns(windows)
         correction = torch.zeros_like(physical)
         correction[..., 2] = turns[0] if turns else 0
         correction[..., 3] = job.tensor(sum(_velocity(c, w) for c, w in pairs) / len(pairs))
@@ -142,43 +144,6 @@ class Network(nn.Module):
         output = self.last(silu(state)) / math.sqrt(len(self.hidden))
         # Selecting before and after keeps the NaN of empty pixels out of the gradients.
         return frame.restore(output.where(usable, 0)).where(usable, torch.nan)
-
-
-class Sharpener(nn.Module):
-    """Corrects maps (..., ny, nx, 9) from 8 pixels around. At first it changes nothing."""
-
-    def __init__(self, width: int = 48) -> None:
-        super().__init__()
-        count = len(NAMES)
-        self.linear = _zeroed(nn.Conv2d(count, count, 7, padding=3))
-        self.layers = nn.Sequential(
-            nn.Conv2d(2 * count - 1, width, 3, padding=1, padding_mode="replicate"),
-            nn.SiLU(),
-            nn.Conv2d(width, width, 3, padding=2, dilation=2, padding_mode="replicate"),
-            nn.SiLU(),
-            nn.Conv2d(width, width, 3, padding=3, dilation=3, padding_mode="replicate"),
-            nn.SiLU(),
-            _zeroed(nn.Conv2d(width, count, 1)),
-        )
-
-    def forward(self, maps: Tensor) -> Tensor:
-        """Pixels that are NaN stay so, and count as absent."""
-        if maps.ndim < 3:
-            raise InputError("stokes: a convolutional network needs images (ny, nx, ns, nw).")
-        images = maps.reshape(-1, *maps.shape[-3:]).movedim(-1, 1)
-        seen = images.isfinite().all(1, keepdim=True)
-        known = images.where(seen, 0)
-        total, share = (avg_pool2d(pad(a, [2] * 4), 5, 1) for a in (known, seen.to(known.dtype)))
-        detail = (known - total / share.clamp(min=1e-3)).where(seen, 0) * 5
-        # The continuum enters by its variations alone, so the data's unit does not matter.
-        change = self.linear(detail) + self.layers(torch.cat([known[:, :-1], detail], 1))
-        return (known + change).where(seen, torch.nan).movedim(1, -1).reshape(maps.shape)
-
-
-def _zeroed(layer: nn.Linear | nn.Conv2d) -> nn.Module:
-    for parameter in layer.parameters():
-        nn.init.zeros_(parameter)
-    return layer
 
 
 def _velocity(channel: Channel, window: Window) -> np.ndarray:

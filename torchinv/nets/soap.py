@@ -32,15 +32,18 @@ class Soap(torch.optim.Optimizer):
                     parameter.sub_(change.view_as(parameter), alpha=group["lr"])
 
 
-def _direction(state: dict[str, Tensor], gradient: Tensor) -> Tensor:
-    if not state:
-        state["step"] = torch.zeros((), device="cpu")
-        state["mean"], state["square"] = torch.zeros_like(gradient), torch.zeros_like(gradient)
-        for side, size in zip(
-            ("left", "right"), gradient.shape * (gradient.ndim == 2), strict=False
-        ):
+def _begin(state: dict[str, Tensor], gradient: Tensor) -> None:
+    state["step"] = torch.zeros((), device="cpu")
+    state["mean"], state["square"] = torch.zeros_like(gradient), torch.zeros_like(gradient)
+    if gradient.ndim == 2:
+        for side, size in zip(("left", "right"), gradient.shape, strict=True):
             state[side] = torch.eye(size, dtype=gradient.dtype, device=gradient.device)
             state[f"{side}_moment"] = torch.zeros_like(state[side])
+
+
+def _direction(state: dict[str, Tensor], gradient: Tensor) -> Tensor:
+    if not state:
+        _begin(state, gradient)
     step, is_matrix = int(state["step"].add_(1)), gradient.ndim == 2
     mean = state["mean"].lerp_(gradient, 1 - _FIRST)
     if is_matrix:

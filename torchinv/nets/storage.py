@@ -46,7 +46,8 @@ def read(path: str | PathLike[str], kind: str) -> Iterator[tuple[dict[str, Tenso
 
 
 def _check(header: Mapping[str, str], kind: str) -> None:
-    if (found := header.get("format")) == CHECKPOINT != kind:
+    found = header.get("format")
+    if found == CHECKPOINT and kind == WEIGHTS:
         raise InputError("is the checkpoint of an unfinished training. Finish it with resume=true.")
     if found != kind:
         raise InputError(f"`format` is {found!r}, not {kind!r}. Give a file from `torchinv train`.")

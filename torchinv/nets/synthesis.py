@@ -23,9 +23,8 @@ _OUTSIDE = 0.1
 
 def generator(*keys: int) -> torch.Generator:
     """A stream that depends on `keys` alone. It is the CPU's, so all devices see the same."""
-    return torch.Generator("cpu").manual_seed(
-        int(np.random.SeedSequence(keys).generate_state(1)[0])
-    )
+    (seed,) = np.random.SeedSequence(keys).generate_state(1)
+    return torch.Generator("cpu").manual_seed(int(seed))
 
 
 def draw_maps(ranges: AtmosphereRanges, count: int, random: torch.Generator) -> Tensor:
@@ -84,12 +83,12 @@ class Synthesiser:
         for k, noise in enumerate(self.noise):
             seen = maps
             if self.coarser[k]:
-                seen = maps + draw("randn", 9) * draw("rand", 1) * 2 * maps.new_tensor(
-                    _DISAGREEMENT
-                )
-            clean = self.spectra(k, seen)
-            partner = (clean / seen[:, 8, None, None].exp()).unflatten(0, (-1, 2)).flip(1)
-            clean = torch.lerp(clean, partner.flatten(0, 1) * seen[:, 8, None, None].exp(), stray)
+                spread = draw("randn", 9) * draw("rand", 1) * 2
+                seen = maps + spread * maps.new_tensor(_DISAGREEMENT)
+            clean, continuum = self.spectra(k, seen), seen[:, 8, None, None].exp()
+            # Pixels go in pairs, and each gets some light with the other's line shapes.
+            partner = (clean / continuum).unflatten(0, (-1, 2)).flip(1).flatten(0, 1)
+            clean = torch.lerp(clean, partner * continuum, stray)
             noisy = clean + draw("randn", *noise.shape) * gain * noise
             if self._is_dispensable(k):
                 noisy[outside == k] = torch.nan

@@ -109,16 +109,15 @@ class _Training:
                 checkpoints.save(checkpoint, identity, self.step, network, optimiser)
             self.saved = time.monotonic()
 
-        ends = 0, settings.steps, settings.steps + settings.finetune.steps
-        for first, last, make in zip(
-            ends, ends[1:], (self._synthetic, self._observed), strict=False
-        ):
-            if self.step < last:
+        synthetic = range(settings.steps)
+        observed = range(settings.steps, settings.steps + settings.finetune.steps)
+        for steps, make in ((synthetic, self._synthetic), (observed, self._observed)):
+            if self.step < steps.stop:
                 lesson, rate = make()
                 optimiser = Soap(network.parameters(), rate)
-                if moments is not None and self.step > first:
+                if moments is not None and self.step > steps.start:
                     checkpoints.restore_moments(optimiser, moments)
-                self._learn(lesson, optimiser, range(first, last), save)
+                self._learn(lesson, optimiser, steps, save)
         record = {"settings": json.loads(json.dumps(asdict(settings))), "torchinv": VERSION}
         network.training_record = network.training_record | record
         return network.requires_grad_().eval()
