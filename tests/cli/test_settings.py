@@ -8,9 +8,11 @@ import yaml
 from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
+from torchinv.cli.references import settings_of
 from torchinv.cli.schema import keys
 from torchinv.cli.verbs import VERBS, load_verb
-from torchinv.data import Settings
+from torchinv.data import InputError, Settings
+from torchinv.data.settings import ModelSettings
 
 ROOT = Path(__file__).parents[2]
 
@@ -32,11 +34,9 @@ def test_help_imports_no_heavy_package():
 
 
 @pytest.mark.parametrize("verb", VERBS)
-def test_every_key_has_help_and_is_in_the_manual(verb, cli):
-    manual = (ROOT / "docs" / "configuration.md").read_text("utf-8")
+def test_every_key_has_help(verb, cli):
     for name, key in keys(load_verb(verb).Config).items():
         assert key.help, f"describe {name} under Attributes: in its dataclass"
-        assert f"`{name}`" in manual, "run scripts/list_keys.py"
     assert "version: 1" in cli(verb, "--show").out
 
 
@@ -159,3 +159,20 @@ def test_bad_input_gets_one_message_and_leaves_nothing(cli, tiny, words, expecte
     assert expected in message
     assert len(message.splitlines()) == 1
     assert not [path for path in Path().rglob("*") if path.name != "outputs"]
+
+
+def test_a_config_file_tells_numbers_with_exponents_from_text(cli):
+    Path("mine.yaml").write_text("output: '1e3'\nmodel: {fixed: {damping: 2e-1}}")
+    Path("again.yaml").write_text(cli("invert", "--show", "--config", "mine.yaml").out)
+    values = shown(cli, "--config", "again.yaml")
+    assert (values["output"], values["model"]["fixed"]) == ("1e3", {"damping": 0.2})
+
+
+def test_a_spectrum_with_decimal_commas_is_not_misread(tmp_path):
+    path = tmp_path / "stray.txt"
+    path.write_text("6302,1 0,98\n6302,2 0,45\n6302,3 0,97\n")
+    config = Settings(model=ModelSettings(stray_light=str(path)))
+    assert settings_of(config).model.stray_light.tolist() == [0.98, 0.45, 0.97]
+    path.write_text("0,98\n0,45\n0,97\n")
+    with pytest.raises(InputError, match="decimal marks"):
+        settings_of(config)

@@ -71,6 +71,11 @@ def test_a_lone_job_may_name_its_file(cli):
     assert load("one.h5").finest.grid.shape == (4, 4)
 
 
+def test_a_lone_job_may_name_a_figure(cli, tiny):
+    cli("plot", "-m", tiny.truth, "output=maps.svg")
+    assert Path("maps.svg").is_file()
+
+
 def test_a_crash_in_one_job_spares_the_others(cli, monkeypatch):
     from torchinv.cli import simulate
 

@@ -1,5 +1,6 @@
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchinv
 from torchinv.experiments import score
-from torchinv.io import load, load_model, load_result
+from torchinv.io import load, load_model, load_result, save
 
 
 def test_the_demo_recovers_its_scene(cli):
@@ -60,6 +61,14 @@ def test_files_in_the_settings_are_read(cli, tiny):
     np.testing.assert_allclose(result.model["eta0"], truth["eta0"], rtol=1e-4)
     np.testing.assert_allclose(result.model["velocity"], truth["velocity"], atol=1e-4)
     assert result.config["model"]["fixed"]["damping"] == "damping.npy"
+
+
+@pytest.mark.parametrize("method", ["coupled", "pixelwise"])
+def test_a_result_starts_a_fit_where_it_ended(cli, tiny, method):
+    words = ["invert", tiny.observation, *tiny.quick, f"method={method}", "tensorboard=false"]
+    cli(*words, "output=first.h5")
+    cli(*words, "output=second.h5", "init=first.h5", "solver.max_steps=0")
+    assert load_result("second.h5").chi2 == pytest.approx(load_result("first.h5").chi2, rel=1e-3)
 
 
 @pytest.mark.parametrize("key", ["input", "init", "regularization.prior", "model.fixed.eta0"])
@@ -115,6 +124,15 @@ def test_simulate_takes_a_users_windows_and_truth(cli, tiny):
     assert (window.stokes.shape, window.rotation, observation.mu) == ((3, 2, 2, 5), 30, 0.5)
     assert window.psf[1, 2] == 2 * window.psf[1, 0]
     assert load_model("o_truth.h5").grid == window.grid
+
+
+def test_a_users_window_points_at_a_truth_that_is_off_centre(cli, tiny):
+    truth = load_model(tiny.truth)
+    save(replace(truth, grid=replace(truth.grid, offset=(170.0, 450.0))), "far.h5")
+    words = [f"windows.a.{word}" for word in ("size=[6,8]", "pixel_scale=0.065", "samples=3")]
+    cli("simulate", "output=o.h5", "truth=far.h5", "refine=1", *words)
+    assert load("o.h5")["a"].offset == (170, 450)
+    np.testing.assert_allclose(load_model("o_truth.h5")["velocity"], truth["velocity"], atol=1e-3)
 
 
 def test_the_experiment_writes_the_papers_results_and_figures(cli):

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -111,3 +113,10 @@ def test_band_recovery_tells_structure_from_noise(spot):
     assert band_recovery(0.5 * spot.b_los, spot.b_los, GRID, (1, 3)) == pytest.approx((0.25, 1))
     noise = np.random.default_rng(0).standard_normal(GRID.shape)
     assert abs(band_recovery(noise, spot.b_los, GRID, (1, 3))[1]) < 0.1
+
+
+def test_score_refuses_a_time_series(spot):
+    maps = {name: values[None] for name, values in spot.maps.items()}
+    series = replace(spot, maps=maps, time=np.zeros(1))
+    with pytest.raises(InputError, match="one frame at a time"):
+        score(series, series)

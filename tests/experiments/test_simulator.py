@@ -133,3 +133,17 @@ def test_the_benchmark_made_by_another_code_is_reproduced_to_its_noise(shared_da
         edge = len(window.stokes) // 2
         difference = window.stokes - theirs.stokes[edge:-edge, edge:-edge]
         assert difference.std() < 1.3 * theirs.sigma
+
+
+def test_a_window_that_misses_the_scene_is_refused():
+    scene = make_scene(Grid((4, 4), (0.1, 0.1), (170.0, 450.0)))
+    with pytest.raises(InputError, match="Point it at the scene"):
+        simulate([instrument(Grid((4, 4), (0.1, 0.1)))], scene)
+
+
+def test_windows_without_a_common_reference_line_are_warned_of(caplog):
+    first = instrument(Grid((2, 2), (0.1, 0.1)))
+    simulate([first, replace(first, name="same")], refine=1)
+    assert not caplog.text
+    simulate([first, replace(first, name="other", lines=("fe6301", "fe6302"))], refine=1)
+    assert "one reference line" in caplog.text

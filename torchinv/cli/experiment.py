@@ -4,35 +4,21 @@ import json
 import logging
 import math
 import time
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 from torchinv.cli.monitor import monitored_inversion
 from torchinv.cli.paths import files_named, output_folder
 from torchinv.cli.plot import FORMATS
 from torchinv.cli.references import settings_of
 from torchinv.cli.simulate import SceneConfig, scene_and_instruments
-from torchinv.data import Atmosphere, InputError, Observation, Settings, check_choice
+from torchinv.data import InputError, Settings, check_choice
 from torchinv.data.settings import RegularizationSettings, SolverSettings
-from torchinv.experiments import Instrument, paper
+from torchinv.experiments import paper
 from torchinv.io import atomic_write, save
-from torchinv.report.summary import table
 
 log = logging.getLogger(__name__)
 
-Scores = dict[str, dict[str, float]]
 _SCORES_VERSION = 1
-_FIGURES = ("data", "maps", "density", "doppler_width", "power", "operators", "hessian")
-_COLUMNS = {
-    "chi2": ("chi2", ".2f"),
-    "contrast": ("contrast", ".2%"),
-    "b_los": ("B_los [G]", ".0f"),
-    "b_trans": ("B_trans [G]", ".0f"),
-    "velocity": ("v [km/s]", ".3f"),
-    "continuum": ("continuum", ".4f"),
-    "seconds": ("seconds", ".0f"),
-}
 
 
 @dataclass
@@ -63,6 +49,7 @@ class Config(SceneConfig):
 
 def run(config: Config) -> None:
     """Observe, invert four times, score and draw."""
+    from torchinv.experiments.figures import paper_figures
     from torchinv.report.style import save_figure
 
     chosen = ("device", "compile", "seed", "regularization", "solver")
@@ -75,7 +62,7 @@ def run(config: Config) -> None:
     for name, observation in observations.items():
         save(observation, folder / f"{name}.h5")
 
-    models, scores = {}, Scores()
+    models, scores = {}, paper.Scores()
     for name, experiment in paper.EXPERIMENTS.items():
         log.info("== %s", experiment.label)
         start, method = time.monotonic(), replace(settings, method=experiment.method)
@@ -88,59 +75,21 @@ def run(config: Config) -> None:
 
     with atomic_write(folder / "scores.json") as temporary:
         temporary.write_text(_as_json(scores))
-    figures = _figures(observations["observation"], instruments, truth, models, scores)
-    for name, figure in zip(_FIGURES, figures, strict=True):
+    figures = paper_figures(observations["observation"], instruments, truth, models, scores)
+    for name, figure in zip(paper.FIGURES, figures, strict=True):
         save_figure(figure, folder / f"{name}.{config.format}")
-    log.info("\n%s\n\nresults and figures: %s", _as_table(scores), folder)
+    log.info("\n%s\n\nresults and figures: %s", paper.score_table(scores), folder)
 
 
 def _file_names(config: Config) -> list[str]:
     observations = {experiment.observation for experiment in paper.EXPERIMENTS.values()}
     stored = [f"{name}.h5" for name in ("truth", *sorted(observations), *paper.EXPERIMENTS)]
-    return [*stored, "scores.json", *(f"{name}.{config.format}" for name in _FIGURES)]
+    return [*stored, "scores.json", *(f"{name}.{config.format}" for name in paper.FIGURES)]
 
 
-def _figures(
-    observation: Observation,
-    instruments: list[Instrument],
-    truth: Atmosphere,
-    models: dict[str, Atmosphere],
-    scores: Scores,
-) -> Iterator[Any]:
-    """In the order of `_FIGURES`."""
-    from torchinv.experiments import figures, structure
-    from torchinv.report import maps
-
-    def labelled(*names: str) -> dict[str, Atmosphere]:
-        return {paper.EXPERIMENTS[name].label: models[name] for name in names}
-
-    three = ("experiment1", "experiment2", "experiment3")
-    contrasts = {paper.EXPERIMENTS[name].label: scores[name]["contrast"] for name in three}
-    contrasts["Truth"] = scores["experiment3"]["true_contrast"]
-    notes = {label: f"{100 * contrast:.1f} %" for label, contrast in contrasts.items()}
-    yield maps.observation_figure(observation)
-    yield maps.comparison_figure({"Truth": truth} | labelled(*three), notes=notes)
-    yield figures.density_figure(labelled(*three), truth)
-    yield figures.doppler_width_figure({"Truth": truth} | labelled("experiment3", "experiment2"))
-    yield figures.power_figure(labelled(*three[1:], "low_noise"), truth, instruments)
-    yield structure.operator_figure()
-    yield structure.hessian_figure()
-
-
-def _as_json(scores: Scores) -> str:
+def _as_json(scores: paper.Scores) -> str:
     finite = {
         name: {key: value if math.isfinite(value) else None for key, value in row.items()}
         for name, row in scores.items()
     }
     return json.dumps({"version": _SCORES_VERSION} | finite, indent=1)
-
-
-def _as_table(scores: Scores) -> str:
-    rows = [["", *(title for title, _ in _COLUMNS.values())]]
-    true = {"contrast": scores["experiment3"]["true_contrast"]}
-    for name, row in ({"truth": true} | scores).items():
-        cells = (
-            format(row[key], form) if key in row else "" for key, (_, form) in _COLUMNS.items()
-        )
-        rows.append([name, *cells])
-    return table(rows)

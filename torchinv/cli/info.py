@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 
-from torchinv.cli.budget import can_stay_on_disk, memory_bytes
+from torchinv.cli.budget import memory_bytes
 from torchinv.cli.console import say
-from torchinv.cli.inputs import InputConfig, input_paths, load_observation
+from torchinv.cli.inputs import InputConfig, can_stay_on_disk, read_anything
 from torchinv.cli.paths import files_named, output_path
-from torchinv.data import Atmosphere, InputError, Observation, Result, Settings
+from torchinv.data import InputError, Observation, Settings
 from torchinv.data.settings import ModelSettings
-from torchinv.io import atomic_write, file_kind, load_model, load_result
+from torchinv.io import atomic_write
 from torchinv.report import describe
 
 
@@ -34,7 +34,8 @@ def run(config: Config) -> None:
     memory = memory_bytes(config.memory)
     if config.ranks < 1:
         raise InputError(f"ranks is {config.ranks}. Give 1 or more.")
-    value = read_anything(config, can_stay_on_disk(config, config.ranks > 1 or memory is not None))
+    is_tight = config.ranks > 1 or memory is not None
+    value = read_anything(config, defer=can_stay_on_disk(config, however_small=is_tight))
     text = describe(value)
     if isinstance(value, Observation):
         from torchinv.cluster.forecast import forecast
@@ -46,12 +47,3 @@ def run(config: Config) -> None:
     if config.output is not None:
         with atomic_write(output_path(config.output, "info.txt", files_named(config))) as temporary:
             temporary.write_text(text + "\n", "utf-8", "backslashreplace")
-
-
-def read_anything(config: InputConfig, defer: bool = False) -> Observation | Result | Atmosphere:
-    """Whatever `config.input` holds."""
-    first, *others = input_paths(config)
-    kind = file_kind(first) if first.is_file() and not others else None
-    if kind == "result":
-        return load_result(first)
-    return load_model(first) if kind == "model" else load_observation(config, defer=defer)

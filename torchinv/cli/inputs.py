@@ -1,12 +1,16 @@
-"""The keys that name an observation, shared by every verb that reads one."""
+"""The keys `input` and `data`, and the reading of what they name."""
 
+import os
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from torchinv.cli.schema import MISSING, RunConfig
-from torchinv.data import InputError, Observation
-from torchinv.io import LoadOptions, load
+from torchinv.data import Atmosphere, InputError, Observation, Result
+from torchinv.io import LoadOptions, file_kind, load, load_model, load_result
+
+#: Bytes of a file that is read whole unless memory is short.
+_SMALL = 1 << 28
 
 
 @dataclass
@@ -29,9 +33,23 @@ def input_paths(config: InputConfig) -> list[Path]:
     return [Path(str(name)).expanduser() for name in names]
 
 
-def load_observation(
-    config: InputConfig, catalogue: str | None = None, defer: bool = False
-) -> Observation:
-    """Read and prepare the inputs. `catalogue` stands in for a missing `data.catalogue`."""
-    options = asdict(config.data.completed({"catalogue": catalogue}))
-    return load(input_paths(config), defer=defer, **options)
+def load_observation(config: InputConfig, defer: bool = False) -> Observation:
+    """Read and prepare the inputs; with `defer`, leave their spectra on disk."""
+    return load(input_paths(config), defer=defer, **asdict(config.data))
+
+
+def read_anything(config: InputConfig, defer: bool = False) -> Observation | Result | Atmosphere:
+    """Whatever `config.input` holds."""
+    first, *others = input_paths(config)
+    kind = file_kind(first) if first.is_file() and not others else None
+    if kind == "result":
+        return load_result(first)
+    return load_model(first) if kind == "model" else load_observation(config, defer=defer)
+
+
+def can_stay_on_disk(config: InputConfig, however_small: bool) -> bool:
+    """Whether the input is one observation file of ours, worth reading a part at a time."""
+    first, *others = input_paths(config)
+    if others or not os.path.isfile(first):  # noqa: PTH113  (pathlib raises for odd names)
+        return False
+    return (however_small or first.stat().st_size > _SMALL) and file_kind(first) == "observation"

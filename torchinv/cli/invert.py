@@ -6,8 +6,8 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from torchinv.cli.budget import can_stay_on_disk, memory_bytes
-from torchinv.cli.inputs import InputConfig, input_paths, load_observation
+from torchinv.cli.budget import memory_bytes
+from torchinv.cli.inputs import InputConfig, can_stay_on_disk, input_paths, load_observation
 from torchinv.cli.monitor import monitored
 from torchinv.cli.paths import anchored, files_named, output_path
 from torchinv.cli.references import settings_of

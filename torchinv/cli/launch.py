@@ -17,9 +17,10 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from torchinv.cli.config_file import as_yaml, read_config
 from torchinv.cli.console import say
 from torchinv.cli.overrides import Overrides, Reader
-from torchinv.cli.runs import Run, as_yaml, read_config
+from torchinv.cli.runs import Run
 from torchinv.cli.schema import MISSING, build, flattened, keys
 from torchinv.cli.verbs import load_verb
 from torchinv.data import InputError

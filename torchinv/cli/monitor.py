@@ -49,11 +49,11 @@ def monitored(
         board = stack.enter_context(TensorBoardLog(folder, mu))
         display = stack.enter_context(ProgressDisplay(live=False if is_quiet() else None))
         outcome = solve([display, board] if tensorboard else [display])
-        if (result := outcome) is None:
+        if outcome is None:
             return outcome
         if tensorboard:
-            board.finish(result, _hyperparameters(config))
-    log.info("chi2 %.4f after %.1f s: %s", result.chi2, time.monotonic() - start, result.status)
+            board.finish(outcome, _hyperparameters(config))
+    log.info("chi2 %.4f after %.1f s: %s", outcome.chi2, time.monotonic() - start, outcome.status)
     if tensorboard:
         log.info("TensorBoard log: %s", folder)
     return outcome

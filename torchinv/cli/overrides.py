@@ -1,27 +1,16 @@
-"""Turns the words of a command line into Hydra overrides.
-
-Hydra's grammar gives a meaning to commas, spaces, brackets, `=` and `${...}`, all of which
-occur in file names, and refuses accents. So values are read here, by the type of their key, and
-text is handed on quoted and escaped.
-"""
+"""Turns the words of a command line into Hydra overrides, each by the type of its key."""
 
 import difflib
-import glob
-import os
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Quote, QuotedString
-from hydra.errors import HydraException
-
-from torchinv.cli.schema import MISSING, Key, keys
+from torchinv.cli.grammar import exists, expanded, literal, parsed, spelled, split
+from torchinv.cli.schema import Key, keys
 from torchinv.data import InputError, check_choice
 
 _SETTING = re.compile(r"(\+{0,2})([A-Za-z_][\w./@-]*)=(.*)", re.DOTALL)
-_QUOTED = re.compile(r"""\s*(?:'[^']*'|"[^"]*")\s*""")
 _ANYTHING = Key(Any, None, "")
 #: What a stored config remembers of a group's option, and a new choice replaces.
 _FILLED_BY = {"init": ("init.source",), "instrument": ("data.instrument", "++data.preset")}
@@ -69,7 +58,7 @@ class Reader:
                 self._set(overrides, name, [value])
         for word in words:
             match = _SETTING.fullmatch(word)
-            if match is None or (_exists(word) and match[2] not in self.keys):
+            if match is None or (exists(word) and match[2] not in self.keys):
                 files.append(word)
             else:
                 self._set(overrides, match[2], self._values(match[2], match[3]), match[1])
@@ -85,7 +74,7 @@ class Reader:
         strays = [
             word
             for word in files
-            if not _exists(word) and ("=" in word or word.lstrip("~") in self.keys)
+            if not exists(word) and ("=" in word or word.lstrip("~") in self.keys)
         ]
         if strays or has_input or "input" not in self.keys:
             raise InputError(
@@ -132,18 +121,18 @@ class Reader:
         if not text:
             raise InputError(f"{name} is empty. Give its value right after `=`.")
         if key.is_text or name == "input":
-            is_whole = not self.multirun or name == "output" or _exists(text)
-            parts = [text] if is_whole else _split(text)
+            is_whole = not self.multirun or name == "output" or exists(text)
+            parts = [text] if is_whole else split(text)
             if name == "input" and self.multirun:
-                parts = [match for part in parts for match in _expanded(part)]
-            return [_text(part, lists=not key.is_text) for part in parts]
-        values = _parsed(text)
+                parts = [match for part in parts for match in expanded(part)]
+            return [literal(part, lists=not key.is_text) for part in parts]
+        values = parsed(text)
         if values is None and key.type is not Any:
             raise InputError(f"{name} is {text!r}. Give a number, a word, or a list such as [1,2].")
         is_number = values is not None and len(values) == 1 and isinstance(values[0], int | float)
-        if values is None or (key.type is Any and _exists(text) and not is_number):
-            parts = _split(text) if self.multirun and not _exists(text) else [text]
-            return [_text(part, lists=True) for part in parts]
+        if values is None or (key.type is Any and exists(text) and not is_number):
+            parts = split(text) if self.multirun and not exists(text) else [text]
+            return [literal(part, lists=True) for part in parts]
         if len(values) > 1 and not self.multirun:
             raise InputError(
                 f"{name} is {text}. Write a list as [{text}], or add --multirun to try each value."
@@ -151,70 +140,5 @@ class Reader:
         return values
 
 
-def spelled(value: Any) -> str:
-    """`value` in Hydra's grammar, such that no part of a string is interpreted."""
-    if isinstance(value, Mapping):
-        return "{" + ",".join(f"{key}:{spelled(entry)}" for key, entry in value.items()) + "}"
-    if isinstance(value, list | tuple):
-        return "[" + ",".join(map(spelled, value)) + "]"
-    if value is None or isinstance(value, bool):
-        return "null" if value is None else str(value).lower()
-    if isinstance(value, int | float):
-        return repr(value)
-    text = str(value)
-    if text == MISSING or os.path.expanduser(text).startswith("~"):
-        text = os.path.abspath(text)  # Neither OmegaConf nor pathlib takes these for file names.
-    escaped = re.sub(r"(\\*)\$\{", lambda match: 2 * match[1] + r"\${", text)
-    return QuotedString(escaped, Quote.single).with_quotes()
-
-
-def _parsed(text: str) -> list[Any] | None:
-    """The value, or the values of a sweep, that Hydra sees in `text`; None if it sees none."""
-    if "${" in text or "\\" in text:
-        return None
-    try:
-        override = OverridesParser.create().parse_override(f"key={text}")
-        if not override.is_sweep_override():
-            return [override.value()]
-        return [(_parsed(part) or [part])[0] for part in override.sweep_string_iterator()]
-    except (HydraException, AssertionError, ValueError):
-        return None
-
-
-def _text(text: str, lists: bool) -> Any:
-    """`text` itself, unless it is null, in quotes or a list, and no file has that name."""
-    if _exists(text):
-        return text
-    if _QUOTED.fullmatch(text):
-        return text.strip()[1:-1]
-    if lists and text.startswith("[") and text.endswith("]"):
-        return [_text(part.strip(), lists) for part in _split(text[1:-1]) if part.strip()]
-    return None if text == "null" else text
-
-
-def _split(text: str) -> list[str]:
-    """Cut at the commas that are outside quotes and brackets."""
-    parts, depth = [""], 0
-    for token in re.findall(r"""(?<![^,\[ ])(?:'[^']*'|"[^"]*")|.""", text, re.DOTALL):
-        depth += (token in "[{") - (token in "]}")
-        if token == "," and depth == 0:
-            parts.append("")
-        else:
-            parts[-1] += token
-    return parts
-
-
-def _expanded(pattern: str) -> list[str]:
-    """The files that match; the pattern itself if it is a name, a list, or matches nothing."""
-    if _exists(pattern) or pattern.startswith("["):
-        return [pattern]
-    return sorted(glob.glob(os.path.expanduser(pattern))) or [pattern]
-
-
 def _is_hydras(name: str) -> bool:
     return name.startswith(("hydra.", "hydra/"))
-
-
-def _exists(text: str) -> bool:
-    # Unlike pathlib, this takes any text, however long, without raising.
-    return os.path.lexists(os.path.expanduser(text))

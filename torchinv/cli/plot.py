@@ -7,8 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torchinv.cli.info import read_anything
-from torchinv.cli.inputs import InputConfig, load_observation
+from torchinv.cli.inputs import InputConfig, load_observation, read_anything
 from torchinv.cli.paths import files_named, output_folder
 from torchinv.data import Atmosphere, InputError, Observation, Result, check_choice
 from torchinv.io import LoadOptions, check_writable

@@ -1,16 +1,18 @@
 """Reads the files that an inversion's settings name."""
 
 import os
-from dataclasses import fields, replace
+import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from torchinv.cli.schema import part_of
 from torchinv.data import InputError, Observation, Settings
-from torchinv.data.text import read_text
 from torchinv.io import file_kind, load_model
 from torchinv.io.guards import blame, decoding
+from torchinv.io.table import read_table
 
 
 def settings_of(config: Settings, observation: Observation | None = None) -> Settings:
@@ -18,7 +20,7 @@ def settings_of(config: Settings, observation: Observation | None = None) -> Set
 
     Models in files that record no grid are placed on that of `observation`.
     """
-    settings = Settings(**{entry.name: getattr(config, entry.name) for entry in fields(Settings)})
+    settings = part_of(config, Settings)
     model, penalty = settings.model, settings.regularization
     fixed = {name: _fixed(name, value) for name, value in model.fixed.items()}
     model = replace(model, fixed=fixed, stray_light=_stray_light(model.stray_light))
@@ -62,7 +64,7 @@ def read_array(name: str) -> np.ndarray:
             from astropy.io import fits
 
             return _numbers(fits.getdata(path))
-        return np.loadtxt(read_text(path).replace(",", " ").splitlines())
+    return read_table(path, range(1, sys.maxsize), "rows of equal length").values
 
 
 def _numbers(value: Any) -> np.ndarray:

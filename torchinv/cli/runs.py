@@ -10,15 +10,12 @@ from logging.handlers import MemoryHandler
 from pathlib import Path
 from typing import Any
 
-import yaml
-
+from torchinv.cli.config_file import as_yaml
 from torchinv.cli.console import LOGGER
 from torchinv.data import InputError
-from torchinv.data.text import read_text
 from torchinv.io import atomic_write
 
 OUTPUTS = Path("outputs")
-CONFIG_VERSION = 1
 _RECORDS = ("config.yaml", "run.log")
 _current: ContextVar["Run"] = ContextVar("run")
 
@@ -102,26 +99,6 @@ def new_folder(name: str, parent: Path = OUTPUTS) -> Path:
             "you can write to, or give output=."
         ) from None
     return folder
-
-
-def as_yaml(values: dict[str, Any]) -> str:
-    """The text of a config file that `read_config` reads."""
-    values = {"version": CONFIG_VERSION} | values
-    return yaml.safe_dump(values, allow_unicode=True, sort_keys=False, width=1000)
-
-
-def read_config(path: Path) -> dict[str, Any]:
-    """The settings in a YAML file. Nothing in it is interpolated."""
-    try:
-        values = yaml.safe_load(read_text(path))
-    except yaml.YAMLError as error:
-        problem = " ".join(str(error).split())
-        raise InputError(f"{path}: not valid YAML ({problem}). Correct that line.") from None
-    if not isinstance(values, dict):
-        raise InputError(f"{path}: holds no settings. Write lines such as `method: coupled`.")
-    if (version := values.pop("version", CONFIG_VERSION)) != CONFIG_VERSION:
-        raise InputError(f"{path}: `version` is {version}, not {CONFIG_VERSION}. Update torchinv.")
-    return values
 
 
 def _remove_if_unused(folder: Path) -> None:

@@ -72,6 +72,11 @@ def build(schema: type[Schema], values: Any, prefix: str = "") -> Schema:
     return schema(**arguments)
 
 
+def part_of(config: Any, base: Any) -> Any:
+    """`config` as an instance of one of its base classes, without its other keys."""
+    return base(**{entry.name: getattr(config, entry.name) for entry in fields(base)})
+
+
 def flattened(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested dictionaries as one, with dotted keys. Empty ones are left out."""
     flat: dict[str, Any] = {}

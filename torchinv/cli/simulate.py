@@ -9,7 +9,8 @@ from torchinv.cli.paths import files_named, output_path
 from torchinv.cli.schema import RunConfig
 from torchinv.cli.windows import instrument_of, pair_of_counts
 from torchinv.data import Atmosphere, check_choice
-from torchinv.experiments import SCENES, Instrument, paper_instruments, simulate
+from torchinv.experiments import Instrument, paper_instruments, simulate
+from torchinv.experiments.scene import SCENES
 from torchinv.io import check_writable, load_model, save
 from torchinv.io.guards import blame, check_size
 
@@ -49,7 +50,7 @@ class Config(SceneConfig):
         output: the observation file; by default observation.h5 in a new folder under outputs/.
         mu: cosine of the heliocentric angle.
         windows: your own instruments in place of the paper's two, each under its name, as in
-            windows.slit.pixel_scale=0.16. docs/configuration.md has their keys.
+            windows.slit.pixel_scale=0.16. docs/keys.md has their keys.
     """
 
     mu: float = 1.0
@@ -64,7 +65,8 @@ def run(config: Config) -> None:
     check_writable(truth_path, inputs)
     scene, instruments = scene_and_instruments(config)
     if config.windows:
-        instruments = [instrument_of(n, w, config.noise) for n, w in config.windows.items()]
+        centre = instruments[0].grid.offset
+        instruments = [instrument_of(n, w, config.noise, centre) for n, w in config.windows.items()]
     with blame(config.truth or "simulate"):
         observation, truth = simulate(
             instruments, scene, seed=config.seed, refine=config.refine, mu=config.mu

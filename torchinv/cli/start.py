@@ -64,8 +64,9 @@ def start_of(init: InitConfig, observation: Observation) -> Any:
     if init.source.endswith(".safetensors"):
         raise InputError(f"init: for a network, give init=neural init.weights={init.source}")
     with blame("init"):
-        is_result = file_kind(init.source) == "result"
-        return load_result(init.source) if is_result else load_model(init.source, like=observation)
+        if file_kind(init.source) == "result":
+            return load_result(init.source, defer=True)  # Its spectra are large, and not needed.
+        return load_model(init.source, like=observation)
 
 
 def _custom(init: InitConfig) -> Any:

@@ -1,12 +1,10 @@
 """Many jobs in one command: each has its own folder, fails alone, and is done only once."""
 
-import hashlib
 import itertools
-import json
 import logging
 import re
 from collections import Counter
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -14,22 +12,25 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
+from torchinv.cli import finished
 from torchinv.cli.console import logging_to_console
+from torchinv.cli.grammar import spelled
 from torchinv.cli.launch import compose, hydra_errors, instantiate
-from torchinv.cli.overrides import Overrides, spelled
-from torchinv.cli.paths import files_named
+from torchinv.cli.overrides import Overrides
 from torchinv.cli.runs import OUTPUTS, Run, new_folder
 from torchinv.cli.usage import shown
 from torchinv.cli.verbs import load_verb
 from torchinv.data import InputError
-from torchinv.io import atomic_write, check_writable
+from torchinv.io import check_writable
 
 log = logging.getLogger(__name__)
 
-_DONE = "done.json"
-_DONE_VERSION = 1
-#: Keys whose change does not make a finished job worth doing again.
-_MEANS = ("memory", "checkpoint", "resume")
+#: An `output` that ends in one of these is meant as a file, not as the sweep's folder.
+_FILE_SUFFIXES = (
+    *(".h5", ".hdf5", ".safetensors", ".txt"),
+    *(".fits", ".gz", ".npy", ".npz", ".mod"),
+    *(".png", ".pdf", ".svg"),
+)
 
 
 @dataclass(frozen=True)
@@ -69,17 +70,13 @@ class Job:
 
     def _run(self, config: Any, name: str) -> str:
         folder = self.folder / name
-        fingerprint = _fingerprint(self.verb, config)
-        if _is_done(folder, fingerprint):
+        fingerprint = finished.fingerprint(self.verb, config)
+        if finished.is_recorded(folder, fingerprint):
             return "skipped: finished earlier"
-        (folder / _DONE).unlink(missing_ok=True)
+        finished.forget(folder)
         with Run(self.verb, config, folder):
             load_verb(self.verb).run(config)
-        if folder.is_dir():  # A verb that only prints makes none, and is never skipped.
-            files = {p.name: p.stat().st_size for p in folder.iterdir() if _is_product(p)}
-            record = {"version": _DONE_VERSION, "fingerprint": fingerprint, "files": files}
-            with atomic_write(folder / _DONE) as temporary:
-                temporary.write_text(json.dumps(record, indent=1))
+        finished.record(folder, fingerprint)
         return "done"
 
 
@@ -111,7 +108,8 @@ def _take_folder(verb: str, choices: dict[str, list[Any]], jobs: int) -> Path:
     """The sweep's folder. `output` leaves `choices`, unless it is the file of a lone job."""
     (output,) = choices.get("output", [None])
     path = Path(output or "").expanduser()
-    if not (path.is_file() or (path.suffix in (".h5", ".fits") and not path.is_dir())):
+    is_file = path.is_file() or (path.suffix.lower() in _FILE_SUFFIXES and not path.is_dir())
+    if not is_file:
         choices.pop("output", None)
     elif jobs == 1:
         output = None
@@ -150,13 +148,9 @@ def _labels(key: str, values: list[Any]) -> list[str]:
     labels = [prefix + _short(value) for value in values]
     uses = Counter(label.lower() for label in labels)
     return [
-        label if uses[label.lower()] == 1 else f"{label}-{_digest(spelled(value))[:6]}"
+        label if uses[label.lower()] == 1 else f"{label}-{finished.digest(spelled(value))[:6]}"
         for label, value in zip(labels, values, strict=True)
     ]
-
-
-def _digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
 
 def _short(value: Any) -> str:
@@ -165,27 +159,6 @@ def _short(value: Any) -> str:
         return "+".join(map(_short, value))[:80]
     text = Path(value).stem if isinstance(value, str) else shown(value)
     return re.sub(r"[^\w.+-]+", "_", text).strip("_.")[:80] or "_"
-
-
-def _fingerprint(verb: str, config: Any) -> str:
-    """Changes with the settings, and with the size or time of any file that they name."""
-    stamps = [(str(p), p.stat().st_size, p.stat().st_mtime_ns) for p in files_named(config)]
-    values = {key: value for key, value in asdict(config).items() if key not in _MEANS}
-    return _digest([verb, values, stamps])
-
-
-def _is_product(path: Path) -> bool:
-    return path.is_file() and path.name != "run.log" and not path.name.startswith(".")
-
-
-def _is_done(folder: Path, fingerprint: str) -> bool:
-    try:
-        record = json.loads((folder / _DONE).read_text())
-        return (record["version"], record["fingerprint"]) == (_DONE_VERSION, fingerprint) and all(
-            (folder / name).stat().st_size == size for name, size in record["files"].items()
-        )
-    except (OSError, ValueError, KeyError, TypeError):
-        return False
 
 
 def _summarise(outcomes: list[Outcome], folder: Path) -> int:

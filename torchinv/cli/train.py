@@ -3,7 +3,7 @@
 import logging
 import time
 from contextlib import ExitStack
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,6 +11,7 @@ from torchinv.cli.console import is_quiet
 from torchinv.cli.inputs import InputConfig, input_paths, load_observation
 from torchinv.cli.paths import files_named, output_path
 from torchinv.cli.runs import run_folder
+from torchinv.cli.schema import part_of
 from torchinv.data import Callback
 from torchinv.data.training import TrainingSettings
 from torchinv.io.guards import blame
@@ -53,7 +54,6 @@ def _train(config: Config, output: Path, ranks: "Ranks") -> None:
     from torchinv.nets import Network, train
 
     checkpoint, began = output.with_name(f"{output.name}.checkpoint"), time.monotonic()
-    values = {entry.name: getattr(config, entry.name) for entry in fields(TrainingSettings)}
     observation = load_observation(config)
     with blame("start"):
         start = None if config.start is None else Network.load(config.start)
@@ -62,7 +62,7 @@ def _train(config: Config, output: Path, ranks: "Ranks") -> None:
     with ExitStack() as stack, blame(", ".join(map(str, input_paths(config)))):
         network = train(
             observation,
-            replace(TrainingSettings(**values), device=str(ranks.device)),
+            replace(part_of(config, TrainingSettings), device=str(ranks.device)),
             start=start,
             catalogue=config.data.catalogue,
             callbacks=_watchers(config, stack) if ranks.is_first else (),

@@ -21,7 +21,7 @@ class WindowConfig:
     Attributes:
         size: in pixels, one number or [ny,nx].
         pixel_scale: arcsec, one number or [dy,dx].
-        offset: [y,x] of the centre in arcsec.
+        offset: [y,x] of the centre in arcsec; by default that of `truth`, or else [0,0].
         rotation: degrees, counter-clockwise.
         lines: catalogue names.
         wavelength: the values in Å; by default `samples` of them, `step` Å apart, around `lines`.
@@ -39,7 +39,7 @@ class WindowConfig:
 
     size: Any = 64
     pixel_scale: Any = 0.16
-    offset: Any = 0.0
+    offset: Any = None
     rotation: float = 0.0
     lines: list[str] = field(default_factory=lambda: ["fe6301", "fe6302"])
     wavelength: list[float] | None = None
@@ -56,17 +56,18 @@ class WindowConfig:
     noise: float | None = None
 
 
-def instrument_of(name: str, values: Any, noise: float) -> Instrument:
-    """The instrument that `values`, keys of `WindowConfig`, describe."""
+def instrument_of(name: str, values: Any, noise: float, centre: tuple[float, float]) -> Instrument:
+    """The instrument that `values`, keys of `WindowConfig`, describe; the rest are defaults."""
     with blame(f"windows.{name}"):
         window = _checked(values)
         shape = pair_of_counts("size", window.size)
         if window.samples < 1 or not window.lines:
             raise InputError("has no `samples` or no `lines`. Give at least one of each.")
         check_size("size", (*shape, 4 * window.samples))
-        centre = np.mean([line.wavelength for line in find_lines(window.lines)])
-        even = centre + window.step * (np.arange(window.samples) - (window.samples - 1) / 2)
-        scale, offset = _pair("pixel_scale", window.pixel_scale), _pair("offset", window.offset)
+        middle = np.mean([line.wavelength for line in find_lines(window.lines)])
+        even = middle + window.step * (np.arange(window.samples) - (window.samples - 1) / 2)
+        scale = _pair("pixel_scale", window.pixel_scale)
+        offset = centre if window.offset is None else _pair("offset", window.offset)
         return Instrument(
             name,
             Grid(shape, scale, offset, window.rotation),

@@ -118,10 +118,8 @@ def _subpixels(source: Grid, target: Grid) -> tuple[int, int]:
 
 def _pixel_exchange(source: Grid, target: Grid) -> np.ndarray:
     """The real FFT's factor that turns means over source pixels into means over sub-pixels."""
-    (dy, dx), (dv, du) = (
-        source.pixel_scale,
-        np.divide(target.pixel_scale, _subpixels(source, target)),
-    )
+    dy, dx = source.pixel_scale
+    dv, du = np.divide(target.pixel_scale, _subpixels(source, target))
     fy, fx = fft.fftfreq(source.shape[0], dy)[:, None], fft.rfftfreq(source.shape[1], dx)
     fv, fu = _turned(fy, fx, target.rotation - source.rotation)
     return np.sinc(fv * dv) * np.sinc(fu * du) / (np.sinc(fy * dy) * np.sinc(fx * dx))

@@ -1,6 +1,6 @@
 """The paper's figures that compare inversions with the truth."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,14 +8,41 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torchinv.data import Atmosphere
+from torchinv.data import Atmosphere, Observation
+from torchinv.experiments import structure
 from torchinv.experiments.instrument import Instrument
+from torchinv.experiments.paper import EXPERIMENTS, Scores
 from torchinv.experiments.power import power_spectrum
-from torchinv.report import style
+from torchinv.report import maps, style
 from torchinv.report.quantities import QUANTITIES, maps_of
 from torchinv.report.style import styled
 
 _COMPARED = ("b_los", "b_trans", "azimuth", "velocity", "continuum")
+
+
+def paper_figures(
+    observation: Observation,
+    instruments: Sequence[Instrument],
+    truth: Atmosphere,
+    models: Mapping[str, Atmosphere],
+    scores: Scores,
+) -> Iterator[Figure]:
+    """All of them, in the order of `paper.FIGURES`. `models` has each experiment's by name."""
+
+    def labelled(*names: str) -> dict[str, Atmosphere]:
+        return {EXPERIMENTS[name].label: models[name] for name in names}
+
+    three = ("experiment1", "experiment2", "experiment3")
+    contrasts = {EXPERIMENTS[name].label: scores[name]["contrast"] for name in three}
+    contrasts["Truth"] = scores["experiment3"]["true_contrast"]
+    notes = {label: f"{100 * contrast:.1f} %" for label, contrast in contrasts.items()}
+    yield maps.observation_figure(observation)
+    yield maps.comparison_figure({"Truth": truth} | labelled(*three), notes=notes)
+    yield density_figure(labelled(*three), truth)
+    yield doppler_width_figure({"Truth": truth} | labelled("experiment3", "experiment2"))
+    yield power_figure(labelled("experiment2", "experiment3", "low_noise"), truth, instruments)
+    yield structure.operator_figure()
+    yield structure.hessian_figure()
 
 
 @styled

@@ -8,8 +8,22 @@ from torchinv.experiments.instrument import Instrument
 from torchinv.experiments.power import band_recovery
 from torchinv.experiments.scoring import score
 from torchinv.experiments.simulator import add_noise, simulate
+from torchinv.report.summary import table
+
+#: For each experiment, its scores by name.
+Scores = dict[str, dict[str, float]]
+FIGURES = ("data", "maps", "density", "doppler_width", "power", "operators", "hessian")
 
 _BORDER = 12  # pixels: the radius of the PSFs
+_COLUMNS = {
+    "chi2": ("chi2", ".2f"),
+    "contrast": ("contrast", ".2%"),
+    "b_los": ("B_los [G]", ".0f"),
+    "b_trans": ("B_trans [G]", ".0f"),
+    "velocity": ("v [km/s]", ".3f"),
+    "continuum": ("continuum", ".4f"),
+    "seconds": ("seconds", ".0f"),
+}
 
 
 @dataclass(frozen=True)
@@ -61,3 +75,13 @@ def assess(model: Atmosphere, truth: Atmosphere, cutoffs: Sequence[float]) -> di
     band = (min(cutoffs), max(cutoffs))
     power, correlation = band_recovery(model.b_los, truth.b_los, truth.grid, band)
     return scores | {"band_power": power, "band_correlation": correlation}
+
+
+def score_table(scores: Scores) -> str:
+    """One row for the truth, and one for each experiment."""
+    rows = [["", *(title for title, _ in _COLUMNS.values())]]
+    true = {"contrast": scores["experiment3"]["true_contrast"]}
+    for name, row in ({"truth": true} | scores).items():
+        cells = [f"{row[key]:{form}}" if key in row else "" for key, (_, form) in _COLUMNS.items()]
+        rows.append([name, *cells])
+    return table(rows)

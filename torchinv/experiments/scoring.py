@@ -15,6 +15,8 @@ def score(
 ) -> dict[str, float]:
     """Errors and contrasts of `model`, which is averaged onto the truth's grid if it is finer.
 
+    Maps of one shape are taken to lie on the same pixels.
+
     Args:
         border: pixels left out along each edge.
 
@@ -23,6 +25,8 @@ def score(
         exceeds 300 G), `velocity` (km/s) and `continuum`; `contrast_ratio`, the continuum's rms
         contrast over the truth's; and `contrast` and `true_contrast`, of the granulation alone.
     """
+    if model.time is not None or truth.time is not None:
+        raise InputError("the model or the truth is a time series. Score one frame at a time.")
     if not 0 <= 2 * border < min(truth.grid.shape):
         raise InputError(f"border is {border} on a grid of {truth.grid.shape}. Leave some pixels.")
     if model.grid.shape != truth.grid.shape:
@@ -56,8 +60,6 @@ def _rms(values: np.ndarray) -> float:
 
 
 def _contrast(continuum: np.ndarray) -> float:
-    return (
-        float(continuum.std(dtype=float) / continuum.mean(dtype=float))
-        if continuum.size
-        else np.nan
-    )
+    if not continuum.size:
+        return np.nan
+    return float(continuum.std(dtype=float) / continuum.mean(dtype=float))

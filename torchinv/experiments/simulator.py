@@ -1,5 +1,6 @@
 """Observes a scene. Only the spectral synthesis is shared with the inversion."""
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,10 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from torchinv.data import PARAMETERS, Atmosphere, Grid, InputError, Observation, Window
+from torchinv.data.lines import find_lines
 from torchinv.experiments.camera import SPLINE_REACH, Camera, psf_reach
 from torchinv.experiments.cartesian import from_cartesian, to_cartesian
 from torchinv.experiments.instrument import Instrument
 from torchinv.experiments.scene import default_spot_radius, make_scene
+
+log = logging.getLogger(__name__)
 
 _PIXELS_AT_ONCE = 1024
 _CUBE_VALUES = 2**27  # 512 MB; beyond it a window is made a few wavelengths at a time
@@ -43,11 +47,13 @@ def simulate(
         raise InputError(f"refine is {refine} and seed {seed}. Give at least 1 and at least 0.")
     blank = Observation(tuple(instrument.blank_window() for instrument in instruments), mu)
     finest = blank.finest.grid
+    _check_lines(blank)
     if isinstance(scene, str):
         grid = _covering_grid(blank, refine)
         scene = make_scene(grid, scene, seed, spot_radius=default_spot_radius(finest))
     else:
         _check_scene(scene)
+        _check_pointing(scene.grid, blank)
         # Keep all the detail of a scene that is finer than asked for.
         refine = max(refine, round(min(finest.pixel_scale) / min(scene.grid.pixel_scale)))
         scene = resample(scene, _covering_grid(blank, refine))
@@ -85,6 +91,27 @@ def _check_scene(scene: Atmosphere) -> None:
             raise InputError(f"the scene's `{name}` is missing or holds NaN. Give a full map.")
     if (scene["doppler_width"] <= 0).any():
         raise InputError("the scene's `doppler_width` is not positive. Give it in Å.")
+
+
+def _check_lines(observation: Observation) -> None:
+    from torchinv.physics.sampling import strongest
+
+    if len({strongest(find_lines(window.lines)).name for window in observation.windows}) > 1:
+        log.warning(
+            "each window takes the scene's eta0 and doppler_width for its own strongest line, but "
+            "an inversion has one reference line. Give all instruments the same `lines`."
+        )
+
+
+def _check_pointing(scene: Grid, observation: Observation) -> None:
+    """A window far from the scene would see nothing but its mirror images."""
+    for window in observation.windows:
+        sides = [np.multiply(grid.shape, grid.pixel_scale) for grid in (scene, window.grid)]
+        if math.dist(scene.offset, window.offset) > sum(math.hypot(*side) / 2 for side in sides):
+            raise InputError(
+                f"instrument {window.name!r}: `offset` is {window.offset}, but the scene lies "
+                f"around {scene.offset}. Point it at the scene."
+            )
 
 
 def _covering_grid(observation: Observation, refine: int) -> Grid:
