@@ -1,4 +1,4 @@
-"""Rewrite the tables of keys in docs/configuration.md from the verbs' dataclasses.
+"""Rewrite the tables of keys in docs/keys.md from the verbs' dataclasses.
 
 Run it with .venv/bin/python after adding or changing a key.
 """
@@ -10,7 +10,7 @@ from torchinv.cli.usage import shown
 from torchinv.cli.verbs import VERBS, load_verb
 from torchinv.cli.windows import WindowConfig
 
-PAGE = Path(__file__).parents[1] / "docs" / "configuration.md"
+PAGE = Path(__file__).parents[1] / "docs" / "keys.md"
 MARK = "<!-- scripts/list_keys.py writes the rest of this page. -->"
 
 
@@ -20,11 +20,11 @@ def table(title: str, settings: dict[str, Key], note: str = "") -> str:
     for name, key in settings.items():
         meaning = key.help.replace("|", r"\|").replace("None", "null").replace("<", r"\<")
         rows.append(f"| `{name}` | `{shown(key.default)}` | {meaning} |")
-    return "\n\n".join(filter(None, [f"### {title}", "\n".join(rows), note]))
+    return "\n\n".join(filter(None, [f"## {title}", "\n".join(rows), note]))
 
 
-def main() -> None:
-    """Each verb's own keys, then those for reading data, which several share."""
+def page() -> str:
+    """The page with each verb's own keys, then those for reading data, which several share."""
     sections, shared = [], {}
     for verb in sorted(VERBS, key=lambda verb: verb != "invert"):
         settings = keys(load_verb(verb).Config)
@@ -36,8 +36,8 @@ def main() -> None:
     sections.append(table("data", shared, "`null` leaves a choice to the preset, then the file."))
     sections.append(table("windows.NAME", keys(WindowConfig), "These belong to `simulate`."))
     head = PAGE.read_text("utf-8").partition(MARK)[0]
-    PAGE.write_text(head + "\n\n".join([MARK, *sections]) + "\n", "utf-8")
+    return head + "\n\n".join([MARK, *sections]) + "\n"
 
 
 if __name__ == "__main__":
-    main()
+    PAGE.write_text(page(), "utf-8")

@@ -1,6 +1,7 @@
 """Infer the Sun's magnetic field and flows from Stokes spectra.
 
-Names are imported on first use, so that the command line starts without loading torch.
+docs/api.md describes the public names. They are imported on first use, so that the command line
+starts without loading torch.
 """
 
 from importlib import import_module
@@ -54,9 +55,13 @@ _HOMES = {
     "load_model": "io",
     "load_result": "io",
 }
+#: `import torchinv` is enough to reach these, as in `torchinv.io.export`.
+_PACKAGES = ("experiments", "inversion", "io", "nets", "operators", "optim", "report")
 
 
 def __getattr__(name: str) -> Any:
+    if name in _PACKAGES:
+        return import_module(f"torchinv.{name}")
     if name not in __all__:
         raise AttributeError(f"module 'torchinv' has no attribute {name!r}")
     return getattr(import_module(f"torchinv.{_HOMES.get(name, 'data')}"), name)

@@ -1,10 +1,6 @@
-"""Runs the commands and examples of the manual, page by page, on small inputs.
-
-hybrid.md has its own test in tests/nets.
-"""
+"""Runs the commands and examples of the manual, page by page, on small inputs."""
 
 import re
-import shlex
 from pathlib import Path
 
 import numpy as np
@@ -12,51 +8,10 @@ import pytest
 
 import torchinv
 from tests.io.archive_files import write_hinode
-from torchinv.cli import main
+from tests.manual.pages import PAGES, blocks, inline_commands, text_of
+from tests.manual.terminal import FEW_STEPS, run_batch_script, run_line
 from torchinv.experiments import paper_instruments, simulate
 from torchinv.experiments.series import evolving_scene, simulate_series
-
-ROOT = Path(__file__).parents[2]
-PAGES = {page.stem: page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
-BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```", re.DOTALL | re.MULTILINE)
-SMALL_SCENE = ["size=14", "samples=8"]
-FEW_STEPS = {"max_steps": 1, "restarts": 0}
-#: Keys that make each verb quick; they replace the manual's.
-ECONOMY = {
-    "demo": SMALL_SCENE,
-    "simulate": SMALL_SCENE,
-    "experiment": ["size=8", "samples=6"],
-    "invert": ["compile=never", *(f"solver.{key}={value}" for key, value in FEW_STEPS.items())],
-}
-#: The set-up scripts run this very test, and tests/cli and tests/cluster launch the others.
-ELSEWHERE = ("scripts/test", "pip", "torchrun", "python")
-
-
-def run_command(line, capsys):
-    program, *words = shlex.split(line, comments=True)
-    if program in ELSEWHERE:
-        return
-    assert program in ("torchinv", "scripts/run"), line
-    target = None
-    if ">" in words:
-        *words, _, target = words
-    words = [
-        str(name)
-        for word in words
-        for name in (sorted(Path().glob(word)) if "*" in word else [word])
-    ]
-    quick = ECONOMY.get(words[0], [])
-    if "sunspot_iv.h5" in line:  # a whole real map, which is only read, placed and synthesised
-        quick = ["compile=never", "solver.max_steps=0", "uncertainty.method=none"]
-    replaced = {word.partition("=")[0] for word in quick}
-    capsys.readouterr()
-    status = main([*(word for word in words if word.partition("=")[0] not in replaced), *quick])
-    out, err = capsys.readouterr()
-    assert status == 0, line + "\n" + err
-    for word in words:
-        assert not word.startswith("output=") or Path(word.removeprefix("output=")).exists()
-    if target:
-        Path(target).write_text(out)
 
 
 def provide_inputs(page, request):
@@ -64,22 +19,41 @@ def provide_inputs(page, request):
     if page == "instruments":
         for source in (request.getfixturevalue("shared_data") / "hinode").iterdir():
             Path(source.name).symlink_to(source)
-    elif page == "calibration":
+    elif page in ("calibration", "clusters"):
         simulate(paper_instruments((20, 20), samples=8), refine=1)[0].save("observation.h5")
     elif page == "time-series":
         instrument = paper_instruments((8, 8), samples=8)[1]
         scene = evolving_scene(torchinv.Grid((16, 16), (0.13, 0.13)))
         simulate_series([instrument], [30.0 * np.arange(3)], scene, refine=1)[0].save("series.h5")
-    elif page in ("README", "tutorial", "export"):
+    elif page in ("README", "tutorial"):
+        write_hinode(Path("scan"))
+    elif page in ("api", "export"):
         write_hinode(Path("scan"))
         observation = torchinv.load("scan")
         observation.save("observation.h5")
         torchinv.invert(observation, "pixelwise").save("result.h5")
 
 
-@pytest.mark.parametrize("page", [name for name in PAGES if name != "hybrid"])
-def test_commands_and_examples_run(page, tmp_path, monkeypatch, capsys, request):
-    invert, names = torchinv.invert, {}
+def run_page(text, tested_elsewhere=()):
+    names = {}
+    for language, code in blocks(text):
+        if language in tested_elsewhere:
+            continue
+        if language == "python":
+            exec(code, names)
+        elif language == "sh":
+            for line in code.replace("\\\n", " ").splitlines():
+                run_line(line)
+        else:
+            assert language == "bash" and "#SBATCH" in code, f"nothing runs this block:\n{code}"
+            run_batch_script(code)
+    for command in inline_commands(text):
+        run_line(command, inline=True)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_commands_and_examples_run(page, tmp_path, monkeypatch, request):
+    invert = torchinv.invert
 
     def quick_invert(*arguments, **options):
         return invert(*arguments, **options | {"compile": "never", "solver": FEW_STEPS})
@@ -87,21 +61,38 @@ def test_commands_and_examples_run(page, tmp_path, monkeypatch, capsys, request)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(torchinv, "invert", quick_invert)
     provide_inputs(page, request)
-    for language, code in BLOCK.findall(PAGES[page].read_text("utf-8")):
-        if language == "python":
-            exec(code, names)
-        else:
-            for line in filter(None, code.replace("\\\n", " ").splitlines()):
-                run_command(line, capsys)
+    # tests/nets/test_hybrid_page.py runs these in full, and checks their numbers.
+    run_page(text_of(page), ("python", "sh") if page == "hybrid" else ())
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "```yaml\nmethod: coupled\n```",
+        "```\ntorchinv demo\n```",
+        "```sh\nmake maps\n```",
+        "- a step\n  ```sh\n  torchinv demo\n  ```",
+        "A step:\n\n    torchinv demo\n",
+        "Run `torchinv invert methd=coupled`.",
+        "Run `python scripts/benchmarks/calibration.py no_such_case`.",
+        "Run `pip install 'torchinv[no_such_extra]'`.",
+    ],
+)
+def test_a_page_fails_if_its_code_is_wrong_or_is_not_run(text, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises((AssertionError, SystemExit)):
+        run_page(text)
 
 
 @pytest.mark.parametrize("page", PAGES)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(
-        r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", PAGES[page].read_text("utf-8")
-    ):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text_of(page)):
         path = PAGES[page].parent / target if target else PAGES[page]
         assert path.exists(), target
         if anchor:
             titles = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+
+
+def test_the_readme_leads_to_every_page():
+    assert set(re.findall(r"\(docs/([\w-]+)\.md", text_of("README"))) == set(PAGES) - {"README"}
