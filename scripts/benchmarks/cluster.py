@@ -27,7 +27,6 @@ import h5py
 import numpy as np
 
 import torchinv
-from torchinv.io.checkpoint import Checkpoint, read_record
 
 ENVIRONMENT = {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo"}
 BORDER = 12
@@ -77,7 +76,7 @@ def worker(words):
     return status
 
 
-def invert(source, output, *words, ranks=1):
+def invert(source, output, *words, ranks=1, tensorboard=False):
     """Run the command; return its wall time and the largest of each rank's figures."""
     line = [sys.executable]
     if ranks > 1:
@@ -89,7 +88,7 @@ def invert(source, output, *words, ranks=1):
     line += [__file__, "worker", f"input={source}", f"output={output}", "device=cpu", *words]
     began = time.perf_counter()
     subprocess.run(
-        [*line, "tensorboard=false", "resume=false", "-q"],
+        [*line, f"tensorboard={tensorboard}", "resume=false", "-q"],
         env=os.environ | ENVIRONMENT,
         check=True,
     )
@@ -103,8 +102,9 @@ def rms(values):
 
 
 def estimate(source, counts=(1, 1, 1), ranks=1):
-    """Bytes that the planner expects, and the rows of the solved grid."""
-    from torchinv.cluster.plan import peak, whole_plan
+    """Bytes that the planner expects, and the layout of the solved grid."""
+    from torchinv.cluster.budget import peak
+    from torchinv.cluster.plan import whole_plan
     from torchinv.inversion.job import prepare
     from torchinv.inversion.layout import lay_out
 
@@ -179,6 +179,9 @@ def kills(data, small):
     import torch
 
     from torchinv.cli import main
+    from torchinv.cluster.folder import Checkpoint
+    from torchinv.cluster.keeper import latest_state
+    from torchinv.io.checkpoint import read_record
 
     words = ["invert", f"input={data}/benchmark/spot64.h5", "data.crop=[16,48,16,48]", "-q"]
     words += ["device=cpu", "tensorboard=false", "output=k.h5", "hydra.run.dir=k"]
@@ -208,15 +211,18 @@ def kills(data, small):
                 break
             process.kill()
             process.join()
-            records = {p.name: read_record(p) for p in (folder.run, folder.state) if p.exists()}
-            state = records.get("state.h5")
-            assert state is None or np.isfinite(state.patches["x"].values).all()
-            saved = state.facts["cursor"]["steps"] if state else 0
+            for path in folder.path.glob("[!.]*.h5"):
+                if path != folder.result:
+                    assert all(
+                        np.isfinite(p.values).all() for p in read_record(path).patches.values()
+                    )
+            state = latest_state(folder, "0") if folder.path.exists() else []
+            saved = state[0].facts["steps"] if state else 0
             done = max(map(int, re.findall(r": step (\d+)", log.read_text())), default=saved)
             is_finished = output.exists() and torchinv.load_result(output)
             lost.append(0 if is_finished else done - saved)
         assert not any(path.stat().st_size for path in Path().glob(".torchinv-*"))
-        shutil.rmtree(folder.folder, ignore_errors=True)
+        shutil.rmtree(folder.path, ignore_errors=True)
         differences.append(torchinv.load_result(output).model.b_los - straight.model.b_los)
     print(
         f"{len(lost)} kills in {len(differences)} runs of {straight.statistics['steps']} steps: "
@@ -226,13 +232,11 @@ def kills(data, small):
 
 
 def large(data, small):
-    """A full disc's worth of pixels at 6 wavelengths, within 2 GB."""
+    """A full disc's worth of pixels at 6 wavelengths, in one process within 2 GB."""
     import torch
 
-    side, truth = (
-        512 if small else 4096,
-        torchinv.load_model(data / "benchmark/pixels6173_truth.h5"),
-    )
+    side, memory = (1024, "0.6GB") if small else (4096, "2GB")
+    truth = torchinv.load_model(data / "benchmark/pixels6173_truth.h5")
     wavelength = 6173.334 + 0.0688 * (np.arange(6) - 2.5)
     forward = torchinv.MilneEddington(wavelength, ["fe6173"])
     clean = forward(torch.from_numpy(truth.to_array()).float()).numpy()
@@ -245,7 +249,7 @@ def large(data, small):
         stokes = file["w"].create_dataset("stokes", (side, side, 4, 6), "f4")
         for row in range(0, side, len(band)):
             stokes[row : row + len(band)] = band + 1e-3 * noise.standard_normal(band.shape, "f4")
-    run = invert("big.h5", "n.h5", "method=pixelwise", "memory=1GB", ranks=2)
+    run = invert("big.h5", "n.h5", "method=pixelwise", f"memory={memory}", tensorboard=True)
     with h5py.File("n.h5") as file:
         corner = {
             name: values[-len(band) :, -len(band) :] for name, values in file["model"].items()
@@ -253,9 +257,9 @@ def large(data, small):
         chi2, pieces = file.attrs["chi2"], json.loads(file.attrs["statistics"])["pieces"]
     error = torchinv.Atmosphere(corner, truth.grid).b_los - truth.b_los
     print(
-        f"{side} x {side} x 6 on 2 ranks of 1 GB: {run['wall']:.0f} s, "
+        f"{side} x {side} x 6 with memory={memory}: {run['wall']:.0f} s, "
         f"{side**2 / run['wall']:.0f} pixels/s in {pieces} blocks; peak "
-        f"{run['peak'] / 1e9:.2f} GB each; chi2 {chi2:.3f}; median error of B_los in the last "
+        f"{run['peak'] / 1e9:.2f} GB; chi2 {chi2:.3f}; median error of B_los in the last "
         f"corner {np.median(abs(error)):.1f} G"
     )
 
@@ -298,31 +302,44 @@ def tiles(data, small):
 
 
 def series(data, small):
-    """An oscillating weak field in three overlapping blocks of frames, against all at once."""
+    """An oscillating weak field, seen by an imager and a raster, in blocks against all at once."""
     import torch
 
     from torchinv.experiments import make_scene
 
-    frames, grid = 18 if small else 48, torchinv.Grid((12, 12), (0.1, 0.1))
-    values = np.repeat(make_scene(grid, "quiet", 0).to_array()[None], frames, 0)
-    phase = np.sin(2 * np.pi * np.arange(frames) / 16)[:, None, None]
-    values[..., 0] *= 1 + 0.3 * phase
-    values[..., 3] += 0.3 * phase
-    truth = torchinv.Atmosphere.from_array(values, grid, time=30.0 * np.arange(frames))
-    wavelength = 6173.334 + np.linspace(-0.21, 0.21, 12)
-    stokes = torchinv.MilneEddington(wavelength, ["fe6173"])(
-        torch.from_numpy(values).float()
-    ).numpy()
-    stokes += np.random.default_rng(0).normal(0, 3e-3, stokes.shape).astype("f4")
-    window = torchinv.Window("w", stokes, wavelength, ["fe6173"], sigma=3e-3, time=truth.time)
-    torchinv.Observation([window]).save("series.h5")
-    budget = 1.00001 * estimate("series.h5", (3, 1, 1))[0]
-    for words in ([], [f"memory={budget / 1e9:.7f}"]):
-        invert("series.h5", "n.h5", *words)
+    frames, side = (24, 16) if small else (48, 32)
+    grid, wavelength = (
+        torchinv.Grid((side, side), (0.1, 0.1)),
+        np.linspace(-0.21, 0.21, 12) + 6173.334,
+    )
+    scene, noise = make_scene(grid, "quiet", 0).to_array(), np.random.default_rng(0)
+
+    def sun(times):
+        """(nt, ny, nx, 9) at times (nt,) or (nt, nx)."""
+        values = np.repeat(scene[None], len(times), 0)
+        phase = np.sin(2 * np.pi * times / 480).reshape(len(times), 1, -1)
+        values[..., 0] *= 1 + 0.3 * phase
+        values[..., 3] += 0.3 * phase
+        return values
+
+    def window(name, times):
+        forward = torchinv.MilneEddington(wavelength, ["fe6173"])
+        stokes = forward(torch.from_numpy(sun(times)).float()).numpy()
+        stokes += noise.normal(0, 3e-3, stokes.shape).astype("f4")
+        return torchinv.Window(name, stokes, wavelength, ["fe6173"], sigma=3e-3, time=times)
+
+    times = 30.0 * np.arange(frames)
+    scans = np.linspace(0, times[-1], frames // 6 * side).reshape(-1, side)
+    truth = torchinv.Atmosphere.from_array(sun(times), grid, time=times)
+    torchinv.Observation([window("imager", times), window("raster", scans)]).save("series.h5")
+    whole, budget = (1.00001 * estimate("series.h5", (count, 1, 1))[0] for count in (1, 3))
+    for memory in (whole, budget):
+        run = invert("series.h5", "n.h5", f"memory={memory / 1e9:.7f}")
         result = torchinv.load_result("n.h5")
         model = result.model
         print(
-            f"{result.statistics['pieces']} blocks of {frames} frames: errors of B_los "
+            f"{result.statistics['pieces']} blocks of {frames} frames: peak {run['peak'] / 1e9:.3f} "
+            f"GB of a budget of {memory / 1e9:.3f}; errors of B_los "
             f"{rms(model.b_los - truth.b_los):.2f} G, B_trans "
             f"{rms(model.b_trans - truth.b_trans):.1f} G, velocity "
             f"{rms(model['velocity'] - truth['velocity']):.4f} km/s"

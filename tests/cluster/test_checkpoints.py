@@ -12,10 +12,10 @@ from cluster_tools import Launch, command, imager, observed, run_alone, settings
 
 import torchinv
 from torchinv import InputError
-from torchinv.cluster import execution, keeper, plan
+from torchinv.cluster import budget, execution, keeper
+from torchinv.cluster.folder import Checkpoint
 from torchinv.cluster.stopping import Stopped, shielded, stop_on_signals
 from torchinv.io import hdf5
-from torchinv.io.checkpoint import Checkpoint, read_record
 
 CHOSEN = settings()
 
@@ -32,6 +32,10 @@ def straight(data):
 
 def signal_at(step, number=signal.SIGTERM):
     return lambda progress: progress.step == step and signal.raise_signal(number)
+
+
+def saved_steps(output):
+    return keeper.latest_state(Checkpoint(output), "0")[0].facts["steps"]
 
 
 @pytest.fixture
@@ -55,7 +59,7 @@ def test_a_signal_saves_the_last_step(data, output, number, monkeypatch, request
     with pytest.raises(Stopped) as stop:
         run_alone(data, output, CHOSEN, callbacks=[signal_at(3, number)])
     assert stop.value.status == 128 + number and not output.exists()
-    assert read_record(Checkpoint(output).state).facts["cursor"]["steps"] == 2
+    assert saved_steps(output) == 2
     assert signal.getsignal(number) == signal.SIG_DFL
 
 
@@ -100,19 +104,20 @@ def test_other_data_or_settings_are_refused_by_name(data, output, stopped):
 def test_a_checkpoint_can_be_passed_over(data, output, stopped, resume, seed):
     with pytest.raises(Stopped):
         run_alone(data, output, settings(seed=seed), callbacks=[signal_at(2)], resume=resume)
-    assert read_record(stopped.state).facts["cursor"]["steps"] == 1
+    assert saved_steps(output) == 1
 
 
 def test_damage_and_newer_versions_are_found(data, output, stopped):
-    sound = stopped.state.read_bytes()
-    with h5py.File(stopped.state) as file:
+    state = stopped.share("state-0-step-2")
+    sound = state.read_bytes()
+    with h5py.File(state) as file:
         at = file["0"].id.get_chunk_info(0).byte_offset + 9
     for content in (
         sound[: len(sound) // 2],
         sound[:at] + bytes([sound[at] ^ 1]) + sound[at + 1 :],
     ):
-        stopped.state.write_bytes(content)
-        with pytest.raises(InputError, match=r"state\.h5.*Delete this file"):
+        state.write_bytes(content)
+        with pytest.raises(InputError, match=r"state-0-step-2.*Delete this file"):
             run_alone(data, output, CHOSEN, resume=True)
     with h5py.File(stopped.run, "r+") as file:
         file.attrs["version"] = 99
@@ -122,7 +127,8 @@ def test_damage_and_newer_versions_are_found(data, output, stopped):
 
 def test_a_full_disk_is_found_first_and_harms_nothing(data, output, stopped, monkeypatch, caplog):
     output.write_bytes(b"earlier")
-    state, steps = stopped.state.read_bytes(), []
+    state, steps = stopped.share("state-0-step-2"), []
+    sound = state.read_bytes()
     with monkeypatch.context() as patch, pytest.raises(InputError, match="MB are free"):
         patch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1000))
         run_alone(data, output, CHOSEN, callbacks=[steps.append], resume=False)
@@ -131,25 +137,25 @@ def test_a_full_disk_is_found_first_and_harms_nothing(data, output, stopped, mon
         patch.setattr(hdf5._PatientFile, "error", OSError(errno.ENOSPC, "No space left on device"))
         run_alone(data, output, CHOSEN, resume=True)
     assert caplog.text.count("without a new checkpoint") == 1
-    assert output.read_bytes() == b"earlier" and stopped.state.read_bytes() == state
+    assert output.read_bytes() == b"earlier" and state.read_bytes() == sound
 
 
 def test_two_runs_cannot_share_an_output(data, output, stopped):
-    (stopped.folder / "notes.txt").write_text("mine")
+    (stopped.path / "notes.txt").write_text("mine")
     with stopped.held(), pytest.raises(InputError, match="another run"):
         run_alone(data, output, CHOSEN)
     stopped.clear()
-    assert (stopped.folder / "notes.txt").exists()
+    assert (stopped.path / "notes.txt").exists()
 
 
 def test_finished_blocks_are_not_fitted_again(data, output, monkeypatch):
-    monkeypatch.setitem(plan._BLOCK, "cpu", 20)
+    monkeypatch.setitem(budget._BLOCK, "cpu", 20)
     chosen, solved = settings(method="pixelwise", solver={"restarts": 0, "max_steps": 5}), []
     solve = execution.solve_block
     monkeypatch.setattr(execution, "solve_block", lambda *a: solved.append(a[0].piece) or solve(*a))
     with pytest.raises(Stopped):
         run_alone(data, output, chosen, callbacks=[signal_at(2)])
-    monkeypatch.setitem(plan._BLOCK, "cpu", 1000)  # The checkpoint's division holds.
+    monkeypatch.setitem(budget._BLOCK, "cpu", 1000)  # The checkpoint's division holds.
     run_alone(data, output, chosen, resume=True)
     assert [piece.core[1].start for piece in solved] == [0, 2, 5, 7]
     whole = torchinv.invert(data, settings=chosen).model.b_los
@@ -169,17 +175,18 @@ def test_a_calibration_resumes_with_its_instrument(output):
 def test_kills_leave_whole_files_and_the_same_result(data, straight, output, monkeypatch):
     data.save(output.parent / "data.h5")
     words = ["input=data.h5", "output=result.h5", "resume=true", "tensorboard=false"]
-    state, random = Checkpoint(output).state, np.random.default_rng(0)
+    folder, random = Checkpoint(output), np.random.default_rng(0)
     for _ in range(2):
-        before = state.exists() and state.stat().st_ino
+        before = set(folder.path.glob("state-*"))
         launch = Launch(1, output.parent, command, *words)
         (process,) = launch.processes
-        while process.is_alive() and (state.exists() and state.stat().st_ino) == before:
+        while process.is_alive() and set(folder.path.glob("state-*")) <= before:
             time.sleep(0.005)
         time.sleep(random.uniform(0, 0.1))
         process.kill()
         launch.wait()
-        assert output.exists() or np.isfinite(read_record(state).patches["x"].values).all()
+        if not output.exists():
+            assert np.isfinite(keeper.latest_state(folder, "0")[0].patches["x"].values).all()
     monkeypatch.chdir(output.parent)
     assert command(*words) == 0
     np.testing.assert_allclose(

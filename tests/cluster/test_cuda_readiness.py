@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchinv
-from torchinv.cluster import Ranks, plan
+from torchinv.cluster import Ranks, budget
 from torchinv.inversion.coupled import CoupledFit
 from torchinv.inversion.job import prepare
 from torchinv.optim import ConjugateGradient
@@ -109,7 +109,7 @@ def test_cg_runs_on_tensors_that_have_no_values():
 )
 def test_no_tensor_is_made_on_the_default_device(movie, device, changes, tmp_path, monkeypatch):
     """With meta as the default, any such tensor would meet the real ones and raise."""
-    monkeypatch.setitem(plan._BLOCK, device, 60)
+    monkeypatch.setitem(budget._BLOCK, device, 60)
     with torch.device("meta"):
         ranks = Ranks(torch.device(device))
         result = run_alone(movie, tmp_path / "r.h5", settings(**changes), "classical", ranks=ranks)

@@ -14,9 +14,11 @@ from torchinv import InputError
 from torchinv.cli import main
 from torchinv.cli.budget import memory_bytes
 from torchinv.cluster import joined, runner
+from torchinv.cluster.budget import make_plan, peak
 from torchinv.cluster.pieces import Part
-from torchinv.cluster.plan import make_plan, peak, whole_plan
+from torchinv.cluster.plan import whole_plan
 from torchinv.data.host import free_memory
+from torchinv.data.settings import updated
 from torchinv.experiments import simulate
 from torchinv.inversion.job import prepare
 from torchinv.inversion.memory import within
@@ -39,6 +41,15 @@ def assert_alike(ours, theirs, gauss):
     assert ours.chi2 == pytest.approx(theirs.chi2, rel=0.01)
     for name, fit in theirs.fits.items():
         np.testing.assert_allclose(ours.fits[name].stokes, fit.stokes, atol=3e-3)
+
+
+def assert_fresh(result, observation, chosen):
+    """Its fits are those that one process synthesises from its maps."""
+    still = updated(chosen, {"solver": {"max_steps": 0}, "uncertainty": {"method": "none"}})
+    fresh = torchinv.invert(observation, settings=still, init=result)
+    assert result.chi2 == pytest.approx(fresh.chi2, rel=1e-4)
+    for name, fit in fresh.fits.items():
+        np.testing.assert_allclose(result.fits[name].stokes, fit.stokes, atol=3e-6)
 
 
 @pytest.fixture(scope="module")
@@ -87,6 +98,16 @@ def test_tiles_leave_no_seam(tmp_path):
     assert tiled.regularization == pytest.approx(whole.regularization)
 
 
+@pytest.mark.parametrize("edge", ["margin", "paper"])
+def test_the_fit_of_tiles_is_a_fresh_synthesis(edge, tmp_path):
+    halo = 1 / (1 + np.hypot(*np.ogrid[-17:18, -2:3]) ** 3)  # It reaches beyond the overlap.
+    turned = imager("turned", (44, 2), 0.21, (0.03, 0.0), 2.0)
+    observation = observed(imager(shape=(90, 4), psf=halo), turned)
+    short = {"max_steps": 1, "cg_iterations": 2}
+    chosen = settings(model={"edge": edge}, regularization=GIVEN, solver=short)
+    assert_fresh(in_pieces(observation, tmp_path / "r.h5", chosen, (1, 3, 1)), observation, chosen)
+
+
 def test_tiles_end_at_the_weights_that_the_first_chose(tmp_path):
     chosen, last = settings(solver={"max_steps": 3, "cg_iterations": 2}), {}
 
@@ -133,6 +154,7 @@ def test_a_series_in_overlapping_blocks_matches_the_whole(tmp_path):
     movie = series(still, [np.arange(20.0), np.linspace(0, 19, 12).reshape(6, 2)])
     tiled = in_pieces(movie, tmp_path / "r.h5", chosen, (2, 1, 1), truth)
     assert_alike(tiled, torchinv.invert(movie, settings=chosen, init=truth), 3)
+    assert_fresh(tiled, movie, chosen)
     np.testing.assert_array_equal(tiled.model.time, np.arange(20.0))
 
 
@@ -192,6 +214,25 @@ def test_plans_keep_to_their_budget_or_are_refused(huge):
         torchinv.invert(job.observation, settings=settings())
 
 
+def test_a_long_series_with_a_raster_is_cut_in_time(huge):
+    fine = torchinv.load(huge, defer=True, padding=False)["fine"]
+    fine = fine.part(slice(None), slice(0, 24), slice(0, 24))
+    times = np.linspace(0, 49, 240).reshape(10, 24)
+    raster = replace(fine, name="raster", stokes=fine.stokes[:10], time=times)
+    for windows in ([fine, raster], [replace(fine, time=fine.time[:, None] + times[0] / 5)]):
+        job = prepare(torchinv.Observation(windows), settings())
+        plan = make_plan(job, memory := peak(job, replace(whole_plan(job), counts=(3, 1, 1))))
+        parts = [Part.cut(job, plan[index]).job for index in range(len(plan))]
+        assert plan.counts == (3, 1, 1)
+        assert all(peak(part, whole_plan(part)) <= memory for part in parts)
+
+
+def test_maps_in_memory_count_against_the_budget(pair):
+    job = prepare(pair, settings())
+    init = torchinv.Atmosphere.from_array(np.ones((64, 6, 9)), job.grid)
+    assert peak(job, whole_plan(job), 1, init) - peak(job, whole_plan(job)) == 64 * 6 * 9 * 8
+
+
 def test_the_log_and_info_tell_of_tiles(pair, tmp_path, caplog, capsys):
     chosen = settings(solver={"max_steps": 0}, uncertainty={"method": "none"})
     job = prepare(pair, chosen)
@@ -199,8 +240,6 @@ def test_the_log_and_info_tell_of_tiles(pair, tmp_path, caplog, capsys):
     with caplog.at_level(logging.INFO):
         run_alone(pair, tmp_path / "r.h5", chosen, memory=memory)
     assert "2 overlapping tiles of 32 rows x 6 columns" in caplog.text
-    with pytest.raises(InputError, match=r"calibrate: .* in tiles"):
-        run_alone(pair, tmp_path / "r.h5", replace(chosen, calibrate=["gain"]), memory=memory)
     pair.save(tmp_path / "pair.h5")
     assert main(["info", f"input={tmp_path}/pair.h5", "memory=2GB", "ranks=2", "device=cpu"]) == 0
     assert "each of 2 ranks on cpu, with a budget of 2 GB" in capsys.readouterr().out

@@ -8,11 +8,12 @@ import h5py
 import numpy as np
 import pytest
 import torch
-from cluster_tools import Launch, command, imager, observed, rms, series, settings
+from cluster_tools import Launch, command, imager, observed, rms, run_alone, series, settings
 
 import torchinv
-from torchinv.cluster import joined
+from torchinv.cluster import joined, keeper, mosaic
 from torchinv.cluster.keeper import Keeper
+from torchinv.cluster.stopping import Stopped
 from torchinv.cluster.strips import RankStrip
 from torchinv.inversion.job import prepare
 from torchinv.inversion.layout import lay_out
@@ -144,12 +145,12 @@ def test_torchrun_shards_a_pixelwise_fit_of_a_foreign_file(turned, tmp_path):
 
 
 def die_after_two_steps(*words):
-    keep = Keeper.keep
+    keep, keeper._SHARE = Keeper.keep, np.inf  # Every step is saved.
 
-    def fatal(self, piece, fit, cursor):
+    def fatal(self, name, fit, cursor):
         if os.environ["RANK"] == "1" and cursor.steps == 3:
             os.kill(os.getpid(), signal.SIGKILL)
-        keep(self, piece, fit, cursor)
+        keep(self, name, fit, cursor)
 
     Keeper.keep = fatal
     return command(*words)
@@ -162,10 +163,35 @@ def test_a_dead_rank_stops_the_others_and_one_process_can_finish(
     launch = Launch(2, tmp_path, die_after_two_steps, *words)
     assert launch.wait() == [1, -signal.SIGKILL]
     assert "another rank has ended" in launch.texts[0] and "Traceback" not in launch.texts[0]
+    states = sorted(path.name for path in tmp_path.glob("r.h5.checkpoint/state-*"))
+    assert [name[13:21] for name in states] == ["2-rank-0", "2-rank-1", "3-rank-0"]
     monkeypatch.chdir(tmp_path)
     assert command(*words, "resume=true") == 0
     assert "Going on after step 2." in capsys.readouterr().out
     ours, theirs = torchinv.load_result("r.h5"), torchinv.load_result(turned[1])
+    assert rms(ours.model.b_los - theirs.model.b_los) < 3
+
+
+def go_on_and_watch(observation, output, chosen):
+    mosaic._SHOWN, shown = 5, {}
+    with joined("cpu") as ranks:
+        watch = [lambda progress: shown.update({progress.step: progress.model()})]
+        result = run_alone(observation, output, chosen, None, watch, ranks, resume=True)
+    if ranks.is_first:
+        whole = torchinv.load_result(output).model
+        assert min(shown) == 3
+        for model in (shown[max(shown)], result.model):
+            np.testing.assert_allclose(model.to_array(), whole.to_array()[::5, ::5], 1e-5)
+
+
+def test_ranks_go_on_from_one_process_and_show_thinned_maps(turned, tmp_path):
+    observation, output = torchinv.load(turned[0]), tmp_path / "r.h5"
+    chosen = settings(regularization={"weight": 30})
+    stop = [lambda progress: progress.step == 3 and signal.raise_signal(signal.SIGTERM)]
+    with pytest.raises(Stopped):
+        run_alone(observation, output, chosen, callbacks=stop)
+    Launch(3, tmp_path, go_on_and_watch, observation, output, chosen).wait(0)
+    ours, theirs = torchinv.load_result(output), torchinv.load_result(turned[1])
     assert rms(ours.model.b_los - theirs.model.b_los) < 3
 
 
@@ -174,7 +200,7 @@ def test_a_dead_rank_stops_the_others_and_one_process_can_finish(
     [
         ("output=.", "is a folder"),
         ("model.fixed.nothing=1", "unknown"),
-        ("calibrate=[gain]", "ranks"),
+        ("calibrate=[defocus]", "needs a pupil"),
     ],
 )
 def test_bad_input_is_reported_once(turned, tmp_path, word, message):

@@ -7,13 +7,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchinv.cluster.ranks import Ranks, joined
+    from torchinv.cluster.joining import joined
+    from torchinv.cluster.ranks import Ranks
     from torchinv.cluster.runner import Runner
 
 __all__ = ["Ranks", "Runner", "joined"]
+_MODULES = {"Ranks": "ranks", "Runner": "runner", "joined": "joining"}
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{'runner' if name == 'Runner' else 'ranks'}"), name)
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -2,7 +2,8 @@
 
 from dataclasses import replace
 
-from torchinv.cluster.plan import budget, make_plan, peak, whole_plan
+from torchinv.cluster.budget import budget, make_plan, peak
+from torchinv.cluster.plan import whole_plan
 from torchinv.cluster.ranks import Ranks
 from torchinv.data import InputError, Observation, Settings
 from torchinv.inversion.job import find_device, prepare

@@ -3,15 +3,16 @@
 import logging
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchinv.cluster.folder import Checkpoint
+from torchinv.cluster.ranks import Ranks
 from torchinv.cluster.stopping import shielded
 from torchinv.data import InputError
 from torchinv.inversion.coupled import CoupledFit, Cursor
@@ -25,68 +26,98 @@ _SHARE = 0.02
 
 
 class Keeper:
-    """The state holds all rows, so any number of ranks can go on from it.
+    """Each rank saves its own rows, and any number of ranks can go on from them.
 
-    The first rank has it in memory after every step. It can therefore save it alone, when a
-    signal comes in the middle of the next step or another rank has died.
+    A state is removed only when all shares of a later one are on disk.
 
     Args:
-        path: of the state's file; None keeps nothing.
-        writes: whether this is the first rank.
+        is_on: False saves nothing.
     """
 
-    def __init__(self, path: Path | None, writes: bool) -> None:
-        self.path, self.writes = path, writes
-        self._unsaved: Record | None = None
+    def __init__(self, folder: Checkpoint, ranks: Ranks, is_on: bool = True) -> None:
+        self.folder, self.ranks, self.is_on = folder, ranks, is_on
+        self._unsaved: tuple[str, Record] | None = None
         self._due, self._has_warned = 0.0, False
 
-    def keep(self, piece: int, fit: CoupledFit, cursor: Cursor) -> None:
-        """Take the state after a step. All ranks call this."""
-        if self.path is None:
+    def keep(self, name: str, fit: CoupledFit, cursor: Cursor) -> None:
+        """Take the state of the fit `name` after a step. All ranks call this."""
+        if not self.is_on:
             return
-        values = {entry.name: getattr(cursor, entry.name) for entry in fields(cursor)}
-        values |= {"x": fit.problem.strip.gather(cursor.x), "status": cursor.status.name}
-        if not self.writes:
-            return
-        arrays = {k: Patch((), v.cpu().numpy()) for k, v in values.items() if isinstance(v, Tensor)}
-        plain = {name: value for name, value in values.items() if name not in arrays}
-        self._unsaved = Record({"piece": piece, "cursor": plain}, arrays)
-        if time.monotonic() >= self._due or cursor.status is not Status.RUNNING:
-            self._save()
+        state = f"state-{name}-step-{cursor.steps}"
+        self._unsaved = state, _as_record(cursor, fit.problem.strip.rows.start)
+        is_due = time.monotonic() >= self._due or cursor.status is not Status.RUNNING
+        if self.ranks.any(is_due):
+            self._save(state)
 
-    def restore(self, piece: int, fit: CoupledFit) -> Cursor | None:
-        """The saved state, if it is of this piece."""
-        if self.path is None or not self.path.is_file():
+    def restore(self, name: str, fit: CoupledFit) -> Cursor | None:
+        """This rank's part of the latest state of the fit `name`, if there is one."""
+        records = latest_state(self.folder, name)
+        if not records:
             return None
-        record = read_record(self.path)
-        if record.facts["piece"] != piece:
-            return None
-        arrays: dict[str, Any] = {name: patch.values for name, patch in record.patches.items()}
-        arrays["x"] = arrays["x"][..., fit.problem.strip.rows, :]
-        device = fit.job.like.device
-        values = record.facts["cursor"] | {"status": Status[record.facts["cursor"]["status"]]}
-        values |= {name: torch.from_numpy(np.asarray(a)).to(device) for name, a in arrays.items()}
+        rows, cuts = fit.problem.strip.rows, []
+        for patch in sorted((record.patches["x"] for record in records), key=lambda p: p.start):
+            start, stop = (max(row - patch.start[1], 0) for row in (rows.start, rows.stop))
+            if (cut := patch.values[..., start:stop, :]).size:
+                cuts.append(cut)
+        arrays: dict[str, Any] = {key: patch.values for key, patch in records[0].patches.items()}
+        arrays["x"], device = np.concatenate(cuts, -2), fit.job.like.device
+        values: dict[str, Any] = records[0].facts | {"status": Status[records[0].facts["status"]]}
+        values |= {key: torch.from_numpy(np.asarray(a)).to(device) for key, a in arrays.items()}
         return getattr(fit, "cursor_type", Cursor)(**values)
 
     @contextmanager
     def saving_on_exit(self) -> Iterator[None]:
-        """Whatever ends the block early, the latest step is not lost."""
+        """Whatever ends the block early, the latest step is saved, without a word between ranks."""
         try:
             yield
         except BaseException:
-            self._save()
+            with suppress(InputError):
+                self._write()
             raise
 
-    def _save(self) -> None:
-        if self._unsaved is None or self.path is None:
-            return
-        began = time.monotonic()
-        with shielded():
-            try:
-                write_record(self.path, self._unsaved.facts, self._unsaved.patches)
-                self._unsaved = None
-            except InputError as error:  # The run itself may still succeed.
-                if not self._has_warned:
-                    log.warning("going on without a new checkpoint. %s", error)
-                self._has_warned = True
+    def _save(self, state: str) -> None:
+        """If the disk is full the run goes on, since it may still succeed."""
+        began, fault = time.monotonic(), ""
+        try:
+            self._write()
+        except InputError as error:
+            fault = str(error)
+        if self.ranks.any(bool(fault)):
+            unwanted = [self.folder.share(state, self.ranks.rank, self.ranks.size)]
+            if not self._has_warned:
+                log.warning(
+                    "going on without a new checkpoint. %s", fault or "A rank failed to write."
+                )
+            self._has_warned = True
+        else:
+            states = self.folder.path.glob("state-*.h5") if self.ranks.is_first else ()
+            unwanted = [path for path in states if not path.name.startswith(f"{state}-")]
+        for path in unwanted:
+            path.unlink(missing_ok=True)
         self._due = began + (time.monotonic() - began) / _SHARE
+
+    def _write(self) -> None:
+        if self._unsaved is None:
+            return
+        state, record = self._unsaved
+        with shielded():
+            path = self.folder.share(state, self.ranks.rank, self.ranks.size)
+            write_record(path, record.facts, record.patches)
+            self._unsaved = None
+
+
+def latest_state(folder: Checkpoint, name: str) -> list[Record]:
+    """All shares of the latest whole state of the fit `name`; there may be none."""
+    prefix, finished = f"state-{name}-step-", folder.finished()
+    steps = [int(key.removeprefix(prefix)) for key in finished if key.startswith(prefix)]
+    return [read_record(path) for path in finished[f"{prefix}{max(steps)}"]] if steps else []
+
+
+def _as_record(cursor: Cursor, first_row: int) -> Record:
+    facts = {entry.name: getattr(cursor, entry.name) for entry in fields(cursor)}
+    patches = {
+        name: Patch((0, first_row, 0) if name == "x" else (), facts.pop(name).cpu().numpy())
+        for name, value in list(facts.items())
+        if isinstance(value, Tensor)
+    }
+    return Record(facts | {"status": cursor.status.name}, patches)

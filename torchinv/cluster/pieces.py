@@ -1,6 +1,7 @@
 """A part of a job in time and space that is solved on its own: a tile, or a block of pixels."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from torchinv.data import Grid, Window
 from torchinv.data.deferred import Deferred
 from torchinv.inversion.job import Job
-from torchinv.inversion.regrid import overlap, same_pixels
+from torchinv.inversion.regrid import overlap
 
 Box = tuple[slice, ...]
 
@@ -97,10 +98,20 @@ def shape_of(job: Job) -> tuple[int, int, int]:
     return job.frames, *job.grid.shape
 
 
-def is_plain(job: Job, window: Window) -> tuple[bool, bool]:
-    """Whether the window has the model's own times, and its own pixels."""
-    simultaneous = job.time is None or np.array_equal(window.frame_times, job.time)
-    return simultaneous, same_pixels(window.grid, job.grid)
+def has_model_times(job: Job, window: Window) -> bool:
+    """Whether the window's frames are those of the model."""
+    return job.time is None or np.array_equal(window.frame_times, job.time)
+
+
+def central_part(job: Job, shape: Sequence[int]) -> Part:
+    """A box of `shape`, as near to the middle of the area that all windows see as fits."""
+    areas = [overlap(job.grid, window.grid) for window in job.observation.windows]
+    middle = [job.frames / 2]
+    for spans in zip(*areas, strict=True):
+        middle.append((max(span.start for span in spans) + min(span.stop for span in spans)) / 2)
+    starts = np.clip(np.subtract(middle, np.divide(shape, 2)), 0, np.subtract(shape_of(job), shape))
+    box = tuple(slice(int(start), int(start) + n) for start, n in zip(starts, shape, strict=True))
+    return Part.cut(job, Piece(box, box, box))
 
 
 def _pixels(grid: Grid, area: Grid) -> tuple[slice, slice]:
@@ -129,7 +140,7 @@ def _frames(job: Job, window: Window, piece: Piece) -> slice:
     first, last = _span(job, piece)
     times = window.time.reshape(len(window.time), -1)
     start, stop = int((times.max(1) < first).sum()), int((times.min(1) <= last).sum())
-    if job.settings.method == "pixelwise" and not is_plain(job, window)[0]:
+    if job.settings.method == "pixelwise" and not has_model_times(job, window):
         # Here the data are interpolated to the model's times, from the frames on either side.
         return slice(max(start - 1, 0), min(stop + 1, len(times)))
     return slice(start, stop)

@@ -1,27 +1,18 @@
-"""Cuts a job into as few pieces as its memory budget allows."""
+"""A division of a job into pieces, and how far they must overlap."""
 
-import itertools
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from torchinv.cluster.pieces import Part, Piece, is_plain, shape_of
-from torchinv.cluster.ranks import Ranks
-from torchinv.data import InputError
-from torchinv.data.deferred import Deferred
+from torchinv.cluster.pieces import Box, Piece, has_model_times, shape_of
 from torchinv.inversion.job import Job
 from torchinv.inversion.layout import lay_out, optics_of
-from torchinv.inversion.memory import available, footprint
+from torchinv.inversion.regrid import same_pixels
 
-#: Bytes of a process that has loaded torch and the kernels, or of a CUDA context.
-INTERPRETER = 0.45e9
-#: The share of the free memory that a run takes by default.
-_SHARE = 0.85
 #: Pixels and frames by which a tile reaches into its neighbours, at least.
 _OVERLAP, _TIME_OVERLAP = 12, 4
-#: The most pixels in one block of a pixel-wise fit, which is what a kill can cost.
-_BLOCK = {"cpu": 1 << 16, "cuda": 1 << 22}
 _AXES = ("frames", "rows", "columns")
 
 
@@ -33,6 +24,7 @@ class Plan:
         counts: of pieces.
         seen, solved: how far those boxes of a `Piece` reach beyond its core.
         before, after: how far data count beyond the ends of the maps.
+        centre: the size of the box on which the instrument is calibrated, if it is.
     """
 
     shape: tuple[int, ...]
@@ -41,6 +33,12 @@ class Plan:
     solved: tuple[int, ...]
     before: tuple[int, ...]
     after: tuple[int, ...]
+    centre: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, fields: Mapping[str, Sequence[int]]) -> "Plan":
+        """From the JSON form of its fields."""
+        return cls(**{name: tuple(values) for name, values in fields.items()})
 
     def __len__(self) -> int:
         return math.prod(self.counts)
@@ -55,6 +53,19 @@ class Plan:
             around = slice(max(start - solved, 0), min(stop + solved, size))
             boxes.append((slice(start, stop), slice(first, end), around))
         return Piece(*zip(*boxes, strict=True))
+
+    @property
+    def field(self) -> Box:
+        """The box in which data count."""
+        axes = zip(self.before, self.shape, self.after, strict=True)
+        return tuple(slice(-before, size + after) for before, size, after in axes)
+
+    def owned(self, index: int) -> Box:
+        """A piece's core, which at the ends of the maps reaches to those of the `field`."""
+        return tuple(
+            slice(core.start or field.start, core.stop if core.stop < size else field.stop)
+            for core, field, size in zip(self[index].core, self.field, self.shape, strict=True)
+        )
 
     @property
     def work(self) -> float:
@@ -75,95 +86,42 @@ class Plan:
         return f"{len(self)} overlapping tiles of {size}, each {reach} wider on every side"
 
 
-def budget(ranks: Ranks, given: float | None) -> float:
-    """Bytes for each rank, the interpreter included: `given`, or what the fullest device has."""
-    sharers = ranks.neighbours if ranks.device.type == "cpu" else 1
-    free = available(ranks.device) / sharers
-    own = INTERPRETER + _SHARE * free if given is None else min(given, INTERPRETER + free)
-    return min(row[0] for row in ranks.numbers([own]))
-
-
-def peak(job: Job, plan: Plan, ranks: int = 1) -> float:
-    """Bytes that one of `ranks` needs for the largest piece, the interpreter included."""
-    middle = int(np.ravel_multi_index([count // 2 for count in plan.counts], plan.counts))
-    parts = [Part.cut(job, plan[index]).job for index in {0, middle, len(plan) - 1}]
-    sharers = 1 if job.settings.method == "pixelwise" else ranks
-    needs = [footprint(part, sharers) + _data(part, True) / sharers for part in parts]
-    return INTERPRETER + _data(job, False) + max(needs)
-
-
-def make_plan(job: Job, memory: float, ranks: int = 1) -> Plan:
-    """The division with the least repeated work whose pieces fit in `memory` bytes on each rank."""
-    plan = whole_plan(job)
-    if job.settings.method == "pixelwise":
-        plan = _in_blocks(job, plan, ranks)
-    if (needed := peak(job, plan, ranks)) <= memory:
-        return plan
-    axes = zip(plan.shape, plan.solved, plan.counts, strict=True)
-    most = tuple(max(count, size // max(reach, 1)) for size, reach, count in axes)
-    if (least := peak(job, replace(plan, counts=most), ranks)) > memory:
-        raise InputError(
-            f"memory: {memory / 1e9:.3g} GB is too little. This inversion needs {needed / 1e9:.3g} "
-            f"GB on each rank, or {least / 1e9:.3g} GB in the smallest pieces. Give it more, "
-            "crop the data with data.crop, or convert them so that they can stay on disk."
-        )
-    while needed > memory:
-        options = []
-        for axis, count in enumerate(plan.counts):
-            if count < most[axis]:
-                counts = list(plan.counts)
-                counts[axis] = min(most[axis], max(count + 1, int(1.2 * count)))
-                option = replace(plan, counts=tuple(counts))
-                size = peak(job, option, ranks)
-                # In a near tie the earlier axis wins: whole rows and frames are read faster.
-                saving = math.log(needed / max(size, memory)) * 0.8**axis
-                options.append((saving / (math.log(option.work / plan.work) + 1e-3), size, option))
-        _, needed, plan = max(options, key=lambda entry: entry[0])
-    return plan
-
-
 def whole_plan(job: Job) -> Plan:
     """One piece, with the overlaps that more would have."""
-    windows, shape, scale = job.observation.windows, shape_of(job), min(job.grid.pixel_scale)
-    in_time, in_space = (
-        all(flags) for flags in zip(*(is_plain(job, w) for w in windows), strict=True)
-    )
-    coarsest = math.ceil(max(max(window.pixel_scale) for window in windows) / scale - 1e-6)
-    model, stray = job.settings.model, 0
-    if isinstance(model.stray_light, str) and model.stray_light == "local":
-        stray = math.ceil(model.stray_light_radius / scale) + coarsest
-    if job.settings.method == "pixelwise":
-        near = stray + (0 if in_space else 2 * coarsest)
-        far, frames = near + (0 if in_space else coarsest), 0 if in_time else 1 + _lag(job)
-        seen, beyond = (frames, near, near), (0, near, near)
-        return Plan(shape, (1, 1, 1), seen, (frames, far, far), beyond, beyond)
-    layout = lay_out(job, quiet=True)
-    blur = max(_blur(optics_of(job, window).kernel(job.grid)) for window in windows)
-    reach = (_TIME_OVERLAP, *[max(_OVERLAP, 2 * blur, stray)] * 2)
-    corner = np.round(job.grid.index(*layout.fitted.position(0, 0))).astype(int)
-    after = corner + layout.fitted.shape - job.grid.shape
-    return Plan(shape, (1, 1, 1), reach, reach, (0, *(-corner).tolist()), (0, *after.tolist()))
+    return _for_blocks(job) if job.settings.method == "pixelwise" else _for_tiles(job)
 
 
-def _in_blocks(job: Job, plan: Plan, ranks: int) -> Plan:
-    """Small enough to be lost without regret, and equally many for each rank."""
-    nt, ny, nx = plan.shape
-    most = _BLOCK.get(job.like.device.type, _BLOCK["cuda"])
-    wanted = ranks * math.ceil(nt * ny * nx / most / ranks)
-    counts = []
-    for size, reach in zip(plan.shape, plan.solved, strict=True):
-        counts.append(min(wanted, max(1, size // max(8 * reach, 1))))
-        wanted = math.ceil(wanted / counts[-1])
-    return replace(plan, counts=tuple(counts))
+def _for_blocks(job: Job) -> Plan:
+    """They overlap only where data are interpolated, or averaged for the stray light."""
+    windows, stray = job.observation.windows, _stray_light_reach(job)
+    frames = 0 if all(has_model_times(job, window) for window in windows) else 1 + _lag(job)
+    pixels = 0 if all(same_pixels(window.grid, job.grid) for window in windows) else _coarsest(job)
+    near, far = stray + 2 * pixels, stray + 3 * pixels
+    beyond = (0, near, near)
+    return Plan(shape_of(job), (1, 1, 1), (frames, near, near), (frames, far, far), beyond, beyond)
 
 
-def _data(job: Job, on_disk: bool) -> int:
-    """Bytes of the job's spectra and noise that are on disk, or else of those in memory."""
-    if job.like.device.type != "cpu":
+def _for_tiles(job: Job) -> Plan:
+    fitted = lay_out(job, quiet=True).fitted
+    blur = max(_blur(optics_of(job, w).kernel(job.grid)) for w in job.observation.windows)
+    pixels = max(_OVERLAP, 2 * blur, _stray_light_reach(job))
+    reach = (_TIME_OVERLAP, pixels, pixels)
+    corner = np.round(job.grid.index(*fitted.position(0, 0))).astype(int)
+    before, after = (-corner).tolist(), (corner + fitted.shape - job.grid.shape).tolist()
+    return Plan(shape_of(job), (1, 1, 1), reach, reach, (0, *before), (0, *after))
+
+
+def _coarsest(job: Job) -> int:
+    """The side of the largest window pixel, in model pixels."""
+    side = max(max(window.pixel_scale) for window in job.observation.windows)
+    return math.ceil(side / min(job.grid.pixel_scale) - 1e-6)
+
+
+def _stray_light_reach(job: Job) -> int:
+    model = job.settings.model
+    if not (isinstance(model.stray_light, str) and model.stray_light == "local"):
         return 0
-    pairs = ((window.stokes, window.sigma) for window in job.observation.windows)
-    arrays = [a for a in itertools.chain(*pairs) if a is not None]
-    return sum(a.size * a.dtype.itemsize for a in arrays if isinstance(a, Deferred) == on_disk)
+    return math.ceil(model.stray_light_radius / min(job.grid.pixel_scale)) + _coarsest(job)
 
 
 def _blur(kernel: np.ndarray) -> int:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchinv.cluster.mosaic import Share
 from torchinv.cluster.pieces import Part
 from torchinv.cluster.plan import Plan
 from torchinv.cluster.ranks import Ranks
-from torchinv.cluster.strips import RankStrip
+from torchinv.cluster.share import Share
+from torchinv.cluster.strips import strip_of
 from torchinv.data import Callback, PixelStatus
 from torchinv.inversion import outcome
 from torchinv.inversion.coupled import CoupledFit, Cursor
@@ -21,7 +21,6 @@ from torchinv.inversion.pixelwise import invert_pixelwise
 from torchinv.inversion.problem import CoupledProblem
 from torchinv.inversion.schedule import Schedule
 from torchinv.inversion.stray_light import stray_light
-from torchinv.inversion.strip import Strip
 from torchinv.physics.kernel import warm_up
 
 #: Rows of each tile from which its amount of structure is judged.
@@ -42,10 +41,10 @@ def for_pieces(job: Job) -> Job:
     return replace(job, settings=replace(settings, model=model))
 
 
-def solve_block(part: Part, init: Any, callbacks: Sequence[Callback] = ()) -> Share:
+def solve_block(part: Part, init: Any) -> Share:
     """Fit the pixels of `part` independently."""
     part = part.loaded()
-    result, share = invert_pixelwise(part.job, init, callbacks), Share(part)
+    result, share = invert_pixelwise(part.job, init), Share(part)
     assert result.pixel_status is not None
     share.add_maps("model", result.model.maps)
     share.add_maps("uncertainty", result.uncertainty)
@@ -67,8 +66,7 @@ def tile_fit(
     """
     job, is_whole = part.job, part.job is part.whole
     layout = lay_out(job, quiet=not is_whole)
-    strip = Strip(layout.solved) if ranks.size == 1 else RankStrip(layout.solved, ranks)
-    problem = CoupledProblem(job, layout, strip)
+    problem = CoupledProblem(job, layout, strip_of(layout.solved, ranks))
     if not problem.count and not is_whole:
         return None
     fit = CoupledFit(problem, callbacks)
@@ -78,7 +76,7 @@ def tile_fit(
 
 
 def tile_share(part: Part, fit: CoupledFit, cursor: Cursor) -> Share:
-    """What this rank holds of the solution at `cursor`."""
+    """What this rank holds of the solution at `cursor`; of the spectra too, for a lone tile."""
     job, problem, share = part.job, fit.problem, Share(part)
     (rows, columns), own = problem.layout.core, problem.strip.rows
     corner, first = (own.start - rows.start, -columns.start), max(own.start, rows.start)
@@ -88,16 +86,17 @@ def tile_share(part: Part, fit: CoupledFit, cursor: Cursor) -> Share:
         errors = errors.view(len(errors), job.frames, height, job.grid.shape[1])
         share.add_maps("uncertainty", outcome.named_maps(job, errors), (first - rows.start, 0))
     share.add_maps("pixel", {"status": outcome.as_maps(job, fit.pixel_status(cursor))}, corner)
-    fit.model = fit.point = None
-    for term in problem.terms:
-        spectra = term.predict(cursor.x).permute(2, 3, 4, 0, 1).contiguous().cpu().numpy()
-        spectra[:, ~term.kept] = np.nan
-        crop = [span.start for span in term.crop]
-        share.add_fit(term.window, spectra.reshape(term.window.stokes.shape), crop)
+    if job is part.whole:
+        fit.model = fit.point = None  # their memory is needed for the spectra
+        for term in problem.terms:
+            share.add_prediction(term, cursor.x)
     if own.start == 0:
-        share.facts |= {"status": cursor.status.name, "statistics": fit.statistics(cursor)}
-        share.facts |= {"regularization": fit.named_weights(cursor)}
-        share.facts |= {"weights": cursor.weights.tolist()}
+        share.facts |= {
+            "status": cursor.status.name,
+            "statistics": fit.statistics(cursor),
+            "regularization": fit.named_weights(cursor),
+            "weights": cursor.weights.tolist(),
+        }
     return share
 
 

@@ -15,6 +15,11 @@ from torchinv.operators.convolution import fast_size
 _FEWEST_ROWS = 2
 
 
+def strip_of(grid: Grid, ranks: Ranks) -> Strip:
+    """This rank's rows of `grid`."""
+    return Strip(grid) if ranks.size == 1 else RankStrip(grid, ranks)
+
+
 class RankStrip(Strip):
     """This rank's share of the rows.
 

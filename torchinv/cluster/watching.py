@@ -3,39 +3,64 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from torch import Tensor
+
+from torchinv.cluster.mosaic import thinned
 from torchinv.cluster.ranks import Ranks
 from torchinv.data import Atmosphere, Callback, Progress
+from torchinv.inversion import outcome
+from torchinv.inversion.coupled import CoupledFit
 
 
 class Relay:
-    """A callback for every rank, which passes on to `callbacks` on the first.
+    """The callback of a fit on every rank. It holds what it is told until `show` passes it on.
 
     Attributes:
         label: goes before the name of each stage.
-        offset: is added to each step, so that steps count on from piece to piece.
+        step: the latest one. Steps count on from fit to fit.
     """
 
-    def __init__(self, callbacks: Sequence[Callback], ranks: Ranks) -> None:
-        self.callbacks, self.ranks = callbacks, ranks
-        self.label, self.offset, self.step = "", 0, 0
+    def __init__(self, callbacks: Sequence[Callback]) -> None:
+        self.callbacks = callbacks
+        self.label, self.step, self._offset = "", 0, 0
+        self._held: list[Progress] = []
 
     def __call__(self, progress: Progress) -> None:
-        gather, self.step = progress.model, self.offset + progress.step
-        if not self.ranks.is_first:
-            while self._agree(False) and gather is not None:
-                gather()
-            return
+        self._held.append(progress)
+
+    def begin(self, label: str) -> None:
+        """Another fit follows."""
+        self.label, self._offset = label, self.step
+
+    def show(self, ranks: Ranks, fit: CoupledFit, x: Tensor) -> None:
+        """Pass on the step that led to the unknowns x. All `ranks` call this."""
+        progress = self._held.pop()
 
         def model() -> Atmosphere:
             """Every rank has a part of the maps, so all must be told that they are wanted."""
-            assert gather is not None
-            self._agree(True)
-            return gather()
+            ranks.any(True)
+            return _thumbnail(fit, x)
 
-        stage = self.label + progress.stage
+        if ranks.is_first:
+            self.step = self._offset + progress.step
+            self.tell(replace(progress, stage=self.label + progress.stage, model=model))
+        while ranks.any(False):
+            _thumbnail(fit, x)
+
+    def tell(self, progress: Progress) -> None:
+        """Pass `progress` on as the latest step's."""
         for callback in self.callbacks:
-            callback(replace(progress, stage=stage, step=self.step, model=gather and model))
-        self._agree(False)
+            callback(replace(progress, step=self.step))
 
-    def _agree(self, wanted: bool) -> bool:
-        return bool(self.ranks.numbers([wanted])[0][0])
+
+def _thumbnail(fit: CoupledFit, x: Tensor) -> Atmosphere:
+    """The first frame, thinned by each rank before it is shared."""
+    job, strip, (rows, columns) = fit.job, fit.problem.strip, fit.problem.layout.core
+    grid, step = thinned(job.grid)
+    shown = x.new_zeros(len(x), 1, *grid.shape)
+    wanted = range(rows.start, rows.stop, step)
+    if own := [k for k, row in enumerate(wanted) if strip.rows.start <= row < strip.rows.stop]:
+        first = wanted[own[0]] - strip.rows.start
+        thin = x[:, :1, first::step, columns.start : columns.stop : step]
+        shown[..., own[0] : own[-1] + 1, :] = thin[..., : len(own), :]
+    return outcome.atmosphere(replace(job, time=None), strip.sum(shown), grid)

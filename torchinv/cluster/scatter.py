@@ -1,0 +1,79 @@
+"""The calibrated stray light of a window that is too large to filter at once."""
+
+import math
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from torchinv.data import Window
+from torchinv.data.deferred import Deferred, Index
+from torchinv.inversion.calibration.corrections import Values, scattered
+from torchinv.inversion.regrid import interpolate
+
+#: Standard deviations of the halo from within which light is gathered.
+_REACH = 5
+#: Bins that a standard deviation of the halo spans at least, and that a side of the field does.
+_BINS_IN_HALO, _BINS_IN_FIELD = 4, 32
+#: Values that are read at a time.
+_BAND = 1 << 20
+
+
+def scattered_light(window: Window, values: Values) -> Any:
+    """`scattered` as a `Deferred`, of which each part is worked out from the data around it.
+
+    A wide halo is smooth, so it is found on binned data. Its memory does not grow with its width.
+    """
+    sigma = values["stray_light_fwhm"] / math.sqrt(8 * math.log(2)) / np.array(window.pixel_scale)
+    shape = window.grid.shape
+    side = max(1, int(min(sigma.min() / _BINS_IN_HALO, min(shape) / _BINS_IN_FIELD)))
+    # Whole margins make one lattice of bins, and let neighbouring parts share their surroundings.
+    margin = side * math.ceil(_REACH * sigma.max() / side)
+    # Binning and interpolating spread the light too, with a variance of (side² - 1) / 4.
+    narrowing = math.sqrt(1 - (side**2 - 1) / 4 / sigma.prod())
+    values = {**values, "stray_light_fwhm": narrowing * values["stray_light_fwhm"]}
+
+    @lru_cache(maxsize=1)
+    def light_in(frame: int, top: int, bottom: int, left: int, right: int) -> Window:
+        area = window.part(slice(frame, frame + 1), slice(top, bottom), slice(left, right))
+        binned = _binned(area, side)
+        return replace(binned, stokes=scattered(binned, values))
+
+    def light_at(frame: int, rows: slice, columns: slice) -> np.ndarray:
+        if rows.step > 1:
+            each = [slice(row, row + 1, 1) for row in range(rows.start, rows.stop, rows.step)]
+            return np.concatenate([light_at(frame, row, columns) for row in each])
+        ends = []
+        for span, size in zip((rows, columns), shape, strict=True):
+            first, last = span.start // margin - 1, math.ceil(span.stop / margin) + 1
+            ends += [max(first * margin, 0), min(last * margin, size)]
+        light, wanted = light_in(frame, *ends), window.grid.region(rows, columns)
+        return interpolate(light.stokes[None], light.grid, wanted)[0, :, :: columns.step]
+
+    def fetch(index: Index) -> np.ndarray:
+        times, rows, columns = index[:3]
+        frames = [light_at(t, rows, columns) for t in range(times.start, times.stop, times.step)]
+        return np.stack(frames)[:, :, :, *index[3:]]
+
+    whole = Deferred.of(fetch, (1, *window.stokes.shape)[-5:], window.stokes.dtype)
+    return whole[0] if window.time is None else whole
+
+
+def _binned(frame: Window, side: int) -> Window:
+    """One frame in means of `side` x `side` pixels; the last ones may stick out."""
+    stokes = frame.stokes if frame.time is None else frame.stokes[0]
+    ny, nx = (math.ceil(size / side) for size in frame.grid.shape)
+    totals, counts = np.zeros((2, ny, nx, *stokes.shape[2:]), stokes.dtype)
+    height, starts = max(1, _BAND // stokes[0].size), np.arange(nx) * side
+    for top in range(0, len(stokes), height):
+        for row, line in enumerate(np.asarray(stokes[top : top + height]), top):
+            seen = np.isfinite(line)
+            totals[row // side] += np.add.reduceat(np.where(seen, line, 0), starts)
+            counts[row // side] += np.add.reduceat(seen, starts, dtype=counts.dtype)
+    means = np.divide(totals, counts, out=np.full_like(totals, np.nan), where=counts > 0)
+    (dy, dx), area = frame.pixel_scale, frame.grid.region(slice(0, ny * side), slice(0, nx * side))
+    plain: dict[str, Any] = dict.fromkeys(("sigma", "wavelength_shift", "time"))
+    return replace(
+        frame, stokes=means, pixel_scale=(dy * side, dx * side), offset=area.offset, **plain
+    )
