@@ -1,21 +1,16 @@
-"""The folder beside a result in which an unfinished run keeps its work; see docs/clusters.md."""
+"""One file of a checkpoint, with checksums on its arrays; see docs/clusters.md."""
 
-import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from filelock import FileLock, Timeout
 
 from torchinv.data import InputError
 from torchinv.data.deferred import Deferred, Index
 from torchinv.io import hdf5
-
-_PIECE = re.compile(r"piece-(\d+)-rank-(\d+)-of-(\d+)\.h5")
-_OWN = re.compile(rf"(run|state|observation|result)\.h5|lock|\.torchinv-.*|{_PIECE.pattern}")
 
 
 @dataclass(frozen=True)
@@ -32,81 +27,6 @@ class Record:
 
     facts: dict[str, Any]
     patches: dict[str, Patch]
-
-
-class Checkpoint:
-    """Every file in the folder is written whole or not at all, and its arrays carry checksums.
-
-    Attributes:
-        run: the file that says which problem is being solved, and in which pieces.
-        state: the solver's state after the latest step that was saved.
-        observation: the prepared data, where ranks share what only one of them read.
-        result: where the result is put together before it takes the output's name.
-    """
-
-    def __init__(self, output: Path) -> None:
-        self.folder = output.with_name(f"{output.name}.checkpoint")
-        self.run, self.state, self.observation, self.result = (
-            self.folder / f"{name}.h5" for name in ("run", "state", "observation", "result")
-        )
-
-    def piece(self, index: int, rank: int = 0, ranks: int = 1) -> Path:
-        """The file with one rank's share of a finished piece."""
-        return self.folder / f"piece-{index:05d}-rank-{rank}-of-{ranks}.h5"
-
-    def pieces(self) -> dict[int, list[Path]]:
-        """The files of each piece that has all its shares."""
-        shares: dict[tuple[int, int], list[Path]] = {}
-        for path in sorted(self.folder.iterdir()):
-            if match := _PIECE.fullmatch(path.name):
-                shares.setdefault((int(match[1]), int(match[3])), []).append(path)
-        return {index: paths for (index, ranks), paths in shares.items() if len(paths) == ranks}
-
-    @property
-    def has_work(self) -> bool:
-        """Whether there is anything to resume from."""
-        return self.run.is_file() and (self.state.is_file() or bool(self.pieces()))
-
-    @contextmanager
-    def held(self) -> Iterator[None]:
-        """Keep other runs out. Afterwards the folder goes, unless it has work in it."""
-        lock = FileLock(self.folder / "lock", timeout=0)
-        made = [folder for folder in self.folder.parents if not folder.exists()]
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            with suppress(NotImplementedError):  # Some cluster file systems have no locks.
-                lock.acquire()
-        except Timeout:
-            raise InputError(
-                f"{self.folder}: another run is writing this output. Stop it, or choose another."
-            ) from None
-        except OSError as error:
-            raise InputError(
-                f"{self.folder}: cannot be made ({error.strerror}). Choose another output."
-            ) from None
-        try:
-            yield
-        finally:
-            with suppress(OSError):
-                self.observation.unlink(missing_ok=True)
-                if not self.has_work:
-                    self._remove(keep=set())
-                    for folder in (self.folder, *made):
-                        folder.rmdir()
-            lock.release()
-
-    def clear(self, keep_work: bool = False) -> None:
-        """Remove what earlier runs left; with `keep_work`, only what they left unfinished."""
-        keep = {self.folder / "lock", self.observation}
-        if keep_work:
-            keep |= {self.run, self.state, *(p for ps in self.pieces().values() for p in ps)}
-        self._remove(keep)
-
-    def _remove(self, keep: set[Path]) -> None:
-        # Without `run` the rest counts for nothing, so a kill half way does no harm.
-        for path in (self.run, *self.folder.iterdir()):
-            if _OWN.fullmatch(path.name) and path not in keep:
-                path.unlink(missing_ok=True)
 
 
 def write_record(path: Path, facts: Mapping[str, Any], patches: Mapping[str, Patch]) -> None:
