@@ -338,7 +338,8 @@ def series(data, small):
         result = torchinv.load_result("n.h5")
         model = result.model
         print(
-            f"{result.statistics['pieces']} blocks of {frames} frames: peak {run['peak'] / 1e9:.3f} "
+            f"{result.statistics['pieces']} blocks of {frames} frames: "
+            f"peak {run['peak'] / 1e9:.3f} "
             f"GB of a budget of {memory / 1e9:.3f}; errors of B_los "
             f"{rms(model.b_los - truth.b_los):.2f} G, B_trans "
             f"{rms(model.b_trans - truth.b_trans):.1f} G, velocity "

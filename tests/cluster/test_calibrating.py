@@ -12,6 +12,7 @@ from torchinv.cluster.calibrating import _recentred
 from torchinv.cluster.instrument import FittedInstrument
 from torchinv.cluster.scatter import scattered_light
 from torchinv.cluster.stopping import Stopped
+from torchinv.data import WindowFit
 from torchinv.inversion.calibration import calibrated
 from torchinv.inversion.calibration.corrections import scattered, with_optics
 from torchinv.inversion.job import prepare
@@ -61,6 +62,16 @@ def test_tiles_use_the_instrument_of_the_centre_and_resume(bright, tmp_path, cap
     assert [progress.step for progress in seen] == list(range(1, len(seen) + 1))
 
 
+def test_a_whole_that_fits_only_without_calibration_is_solved_in_memory(bright, tmp_path):
+    chosen = settings(calibrate=["gain"], **SHORT)
+    job = prepare(bright, chosen)
+    run_alone(
+        bright, tmp_path / "r.h5", chosen, memory=budget.peak(job, budget.make_plan(job, 1e10)) - 1
+    )
+    assert_calibrated(result := torchinv.load_result(tmp_path / "r.h5"), bright)
+    assert result.statistics["pieces"] == 1
+
+
 def on_ranks(path, chosen):
     budget._CENTRE["cpu"] = 130
     with joined("cpu") as ranks:
@@ -91,7 +102,7 @@ def test_the_offset_of_a_part_becomes_that_of_the_whole(bright):
     assert whole["offset_y"][1] > 0.014  # The scale's error acts over 1 arcsec.
 
 
-@pytest.mark.parametrize(("fwhm", "tolerance"), [(0.6, 3e-6), (3.0, 5e-5), (30.0, 5e-5)])
+@pytest.mark.parametrize(("fwhm", "tolerance"), [(0.6, 3e-6), (3.0, 2e-5), (30.0, 2e-5)])
 def test_stray_light_in_parts_is_that_of_the_whole(bright, fwhm, tolerance):
     y, x = np.ogrid[:131, :99]
     scene = (
@@ -112,13 +123,11 @@ def test_corrections_are_those_of_a_serial_run_and_are_undone_in_the_fit(bright)
     values = {"gain": 1.05, "stray_light": 0.1, "stray_light_fwhm": 1.5, "wavelength_shift": 0.01}
     table = {"other": {name: (value, 0.0) for name, value in values.items()}}
     instrument = FittedInstrument(prepare(movie, settings()), table)
-    corrected = instrument.corrected().observation
-    fits = {
-        w.name: torchinv.data.WindowFit(w.stokes, np.zeros(w.grid.shape), w.offset, w.rotation)
-        for w in corrected.windows
-    }
-    perfect = instrument.recorded(torchinv.Result(None, {}, fits, 0.0, ""))
-    np.testing.assert_allclose(perfect.fits["other"].stokes, movie["other"].stokes, atol=1e-6)
+    corrected = instrument.corrected().observation["other"]
+    fits = {w.name: WindowFit(w.stokes, np.zeros(w.grid.shape), (0, 0), 0) for w in movie.windows}
+    serial = calibrated(movie, instrument.noted_in(torchinv.Result(None, {}, fits, 0.0, "")))
     for name in ("stokes", "sigma", "wavelength"):
-        serial = getattr(calibrated(movie, perfect)["other"], name)
-        np.testing.assert_allclose(getattr(corrected["other"], name), serial, atol=2e-6)
+        ours, theirs = getattr(corrected, name), getattr(serial["other"], name)
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=2e-6)
+    instrument.record("other", part := np.asarray(corrected.stokes[1:, 5:9, 1:3]), (1, 5, 1))
+    np.testing.assert_allclose(part, movie["other"].stokes[1:, 5:9, 1:3], atol=1e-6)

@@ -25,8 +25,8 @@ _BLOCK = {"cpu": 1 << 16, "cuda": 1 << 22}
 _CENTRE = {"cpu": 1 << 18, "cuda": 1 << 22}
 #: That part is not cut below these frames, rows and columns.
 _LEAST_CENTRE = (4, 16, 16)
-#: Copies of the residuals that calibration holds for each name in `calibrate`, at most.
-_CALIBRATION_COPIES = 3
+#: Copies of the residuals that calibration holds for each of the instrument's unknowns.
+_CALIBRATION_COPIES = 2.5
 
 
 def budget(ranks: Ranks, given: float | None) -> float:
@@ -117,8 +117,9 @@ def _calibration(job: Job, shape: Sequence[int]) -> float:
     """Bytes that calibrating on a central box takes."""
     part = central_part(job, shape).job
     residuals = sum(w.stokes.size for w in part.observation.windows) * job.like.element_size()
-    copies = _CALIBRATION_COPIES * len(job.settings.calibrate)
-    return footprint(part) + _on_disk(part) + copies * residuals
+    # An offset and stray light are two unknowns each.
+    unknowns = (len(job.settings.calibrate) + 2) * (len(job.observation.windows) - 1)
+    return footprint(part) + _on_disk(part) + _CALIBRATION_COPIES * unknowns * residuals
 
 
 def _base(job: Job, init: Any) -> float:

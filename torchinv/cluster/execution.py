@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from torchinv.cluster.instrument import FittedInstrument
 from torchinv.cluster.keeper import Keeper
 from torchinv.cluster.mosaic import assemble
 from torchinv.cluster.pieces import Part
@@ -49,8 +50,11 @@ class Execution:
         is_in_memory: one process solves everything at once, so no pieces are written.
     """
 
-    def __init__(self, job: Job, plan: Plan, init: Any, keeper: Keeper, relay: Relay) -> None:
-        self.job, self.plan, self.init, self.keeper, self.relay = job, plan, init, keeper, relay
+    def __init__(
+        self, instrument: FittedInstrument, plan: Plan, init: Any, keeper: Keeper, relay: Relay
+    ) -> None:
+        self.instrument, self.job, self.plan = instrument, instrument.corrected(), plan
+        self.init, self.keeper, self.relay = init, keeper, relay
         self.ranks, self.folder = keeper.ranks, keeper.folder
         self.done = set(self.ranks.once(lambda: list(self.folder.finished())))
         self.is_in_memory = len(plan) == self.ranks.size == 1 and "piece-0" not in self.done
@@ -77,7 +81,10 @@ class Execution:
             return invert_pixelwise(job, self.init, self.relay.callbacks)
         name = "calibration" if job.settings.calibrate else "0"
         fit = coupled_fit(job, [self.relay])
-        return fit.result(converge(name, fit, self.init, self.keeper, self.relay))
+        result = fit.result(converge(name, fit, self.init, self.keeper, self.relay))
+        for window, found in result.fits.items():
+            self.instrument.record(window, found.stokes)
+        return result
 
     def _blocks(self, job: Job) -> None:
         """In rounds of one block for each rank, after each of which a lost rank is noticed."""
@@ -152,6 +159,9 @@ class Execution:
 
     def _write(self, name: str, share: Share) -> None:
         """All ranks call this, and go on when all have written."""
+        for window in self.job.observation.windows:
+            if patch := share.patches.get(f"fit/{window.name}/stokes"):
+                self.instrument.record(window.name, patch.values, patch.start)
         path = self.folder.share(name, self.ranks.rank, self.ranks.size)
         with shielded():
             write_record(path, share.facts, share.patches)

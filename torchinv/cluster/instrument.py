@@ -1,6 +1,6 @@
 """Builds a calibrated instrument into a job whose data may be on disk, and into its result."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -39,17 +39,26 @@ class FittedInstrument:
         """`aligned`, with data that show the bare sky."""
         return self._changed(self.aligned(), self._corrected) if self.table else self.job
 
-    def recorded(self, result: Result) -> Result:
-        """The result of the `corrected` job, with fits to the data as they were given."""
+    def record(self, name: str, spectra: np.ndarray, start: Sequence[int] = (0, 0, 0)) -> None:
+        """Turn spectra of the bare sky into what the window `name` shows of them, in place.
+
+        Args:
+            spectra: ([nt,] ny, nx, ns, nw), whose first pixel (t, y, x) is at `start`.
+        """
+        if name not in self.table:
+            return
+        spectra *= self._throughput(name)
+        if (light := self._light(name)) is not None:
+            box = tuple(map(slice, start, np.add(start, (1, *spectra.shape)[-5:-2])))
+            spectra += np.asarray(light[box[5 - light.ndim :]])
+
+    def noted_in(self, result: Result) -> Result:
+        """`result` with the values and their uncertainties, and the noise of the given data."""
         fits = dict(result.fits)
         for name, entries in self.table.items():
-            window, fit, factor = self.job.observation[name], fits[name], self._throughput(name)
-            fits[name] = replace(
-                fit,
-                stokes=_combined(fit.stokes, factor, self._light(name), 1),
-                sigma=None if fit.sigma is None else window.sigma,
-                calibration={key: (value, error) for key, (value, error) in entries.items()},
-            )
+            sigma = None if fits[name].sigma is None else self.job.observation[name].sigma
+            calibration = {key: (value, error) for key, (value, error) in entries.items()}
+            fits[name] = replace(fits[name], sigma=sigma, calibration=calibration)
         return replace(result, fits=fits)
 
     def _changed(self, job: Job, change: Callable[[Window], Window]) -> Job:
@@ -64,11 +73,9 @@ class FittedInstrument:
     def _corrected(self, window: Window) -> Window:
         factor, sigma = self._throughput(window.name), window.sigma
         assert sigma is not None
-        return replace(
-            window,
-            stokes=_combined(window.stokes, 1 / factor, self._light(window.name), -1 / factor),
-            sigma=_combined(sigma, 1 / factor) if isinstance(sigma, Deferred) else sigma / factor,
-        )
+        stokes = _without(window.stokes, self._light(window.name), factor)
+        sigma = _without(sigma, None, factor) if isinstance(sigma, Deferred) else sigma / factor
+        return replace(window, stokes=stokes, sigma=sigma)
 
     def _values(self, name: str) -> dict[str, float]:
         return {key: value for key, (value, _) in self.table[name].items()}
@@ -82,13 +89,11 @@ class FittedInstrument:
         return scattered_light(self.job.observation[name], values) if has_any else None
 
 
-def _combined(spectra: Any, factor: float, light: Any = None, share: float = 0) -> Any:
-    """factor spectra + share light, as a `Deferred`."""
+def _without(spectra: Any, light: Any, factor: float) -> Any:
+    """(spectra - light) / factor as a `Deferred`; `light` may be None."""
 
     def fetch(index: Index) -> np.ndarray:
-        values = factor * np.asarray(spectra[index])
-        if light is not None:
-            values += share * np.asarray(light[index])
-        return values
+        stray = 0 if light is None else np.asarray(light[index])
+        return (np.asarray(spectra[index]) - stray) / factor
 
     return Deferred.of(fetch, spectra.shape, spectra.dtype)

@@ -24,7 +24,7 @@ class Plan:
         counts: of pieces.
         seen, solved: how far those boxes of a `Piece` reach beyond its core.
         before, after: how far data count beyond the ends of the maps.
-        centre: the size of the box on which the instrument is calibrated, if it is.
+        centre: the size of the box on which the instrument is yet to be calibrated, or empty.
     """
 
     shape: tuple[int, ...]

@@ -18,7 +18,7 @@ from torchinv.cluster.folder import Checkpoint
 from torchinv.cluster.instrument import FittedInstrument
 from torchinv.cluster.keeper import Keeper
 from torchinv.cluster.mosaic import preview
-from torchinv.cluster.opening import Opening
+from torchinv.cluster.opening import Facts, Opening
 from torchinv.cluster.plan import Plan
 from torchinv.cluster.ranks import Ranks
 from torchinv.cluster.stopping import RankLost, Stopped, shielded, stop_on_signals
@@ -26,7 +26,7 @@ from torchinv.cluster.watching import Relay
 from torchinv.data import Callback, InputError, Observation, Result, Settings
 from torchinv.data.settings import describe
 from torchinv.inversion.api import check
-from torchinv.inversion.job import prepare
+from torchinv.inversion.job import Job, prepare
 from torchinv.inversion.memory import within
 from torchinv.inversion.precision import exact_matmul
 from torchinv.io import load
@@ -100,10 +100,10 @@ class Runner:
         opening = Opening(job, init, self.output, self.folder, ranks.size, memory)
         if (facts := ranks.once(lambda: opening.begin(fresh, self.resume))) is None:
             return None
+        relay = Relay(callbacks if ranks.is_first else ())
         with torch.no_grad(), exact_matmul():
-            result, is_in_memory = self._solve(
-                opening, facts, Relay(callbacks if ranks.is_first else ())
-            )
+            facts = self._calibrated(opening, facts, relay)
+            result, is_in_memory = self._solve(job, init, facts, relay)
         if result is None:
             return None
         totals = {"ranks": ranks.size, "seconds": time.perf_counter() - began}
@@ -115,23 +115,24 @@ class Runner:
         )
         return self._finish(result, is_in_memory)
 
-    def _solve(
-        self, opening: Opening, facts: dict[str, Any], relay: Relay
-    ) -> tuple[Result | None, bool]:
+    def _calibrated(self, opening: Opening, facts: Facts, relay: Relay) -> Facts:
+        """`facts` with the instrument, if that cannot be fitted together with the whole."""
+        ranks, plan = self.ranks, Plan.of(facts["plan"])
+        if not plan.centre or (ranks.size == 1 and plan.centre == plan.shape):
+            return facts
+        alone = Keeper(self.folder, Ranks(ranks.device), self.checkpoints)
+        table = calibrate_centre(opening.job, plan.centre, opening.init, alone, relay, ranks)
+        return ranks.once(lambda: opening.with_instrument(facts, table))
+
+    def _solve(self, job: Job, init: Any, facts: Facts, relay: Relay) -> tuple[Result | None, bool]:
         """The result on the first rank, and whether it is in memory."""
-        job, init, ranks, plan = opening.job, opening.init, self.ranks, Plan.of(facts["plan"])
-        is_apart = plan.centre and (ranks.size > 1 or plan.centre != plan.shape)
-        if is_apart and "instrument" not in facts:
-            keeper = Keeper(self.folder, Ranks(ranks.device), self.checkpoints)
-            table = calibrate_centre(job, plan.centre, init, keeper, relay, ranks)
-            facts = ranks.once(lambda: opening.with_instrument(facts, table))
-            plan = Plan.of(facts["plan"])
+        plan = Plan.of(facts["plan"])
         instrument = FittedInstrument(job, facts.get("instrument", {}))
-        keeper = Keeper(self.folder, ranks, self.checkpoints)
-        execution = Execution(instrument.corrected(), plan, init, keeper, relay)
+        keeper = Keeper(self.folder, self.ranks, self.checkpoints)
+        execution = Execution(instrument, plan, init, keeper, relay)
         if (result := execution.run()) is not None:
             statistics = result.statistics | {"pieces": len(plan)}
-            result = replace(instrument.recorded(result), statistics=statistics)
+            result = replace(instrument.noted_in(result), statistics=statistics)
         return result, execution.is_in_memory
 
     def _finish(self, result: Result, is_in_memory: bool) -> Result:

@@ -1,7 +1,6 @@
 """The calibrated stray light of a window that is too large to filter at once."""
 
 import math
-from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from torchinv.data import Window
 from torchinv.data.deferred import Deferred, Index
 from torchinv.inversion.calibration.corrections import Values, scattered
-from torchinv.inversion.regrid import interpolate
+from torchinv.operators.interpolation import taps
 
 #: Standard deviations of the halo from within which light is gathered.
 _REACH = 5
@@ -28,17 +27,17 @@ def scattered_light(window: Window, values: Values) -> Any:
     sigma = values["stray_light_fwhm"] / math.sqrt(8 * math.log(2)) / np.array(window.pixel_scale)
     shape = window.grid.shape
     side = max(1, int(min(sigma.min() / _BINS_IN_HALO, min(shape) / _BINS_IN_FIELD)))
-    # Whole margins make one lattice of bins, and let neighbouring parts share their surroundings.
-    margin = side * math.ceil(_REACH * sigma.max() / side)
-    # Binning and interpolating spread the light too, with a variance of (side² - 1) / 4.
-    narrowing = math.sqrt(1 - (side**2 - 1) / 4 / sigma.prod())
+    # Parts are rounded to whole steps. That makes one lattice of bins, and lets neighbouring
+    # parts share their surroundings.
+    step = side * math.ceil(sigma.max() / side)
+    # Binning spreads the light too, with a variance of (side² - 1) / 12.
+    narrowing = math.sqrt(1 - (side**2 - 1) / 12 / sigma.prod())
     values = {**values, "stray_light_fwhm": narrowing * values["stray_light_fwhm"]}
 
     @lru_cache(maxsize=1)
-    def light_in(frame: int, top: int, bottom: int, left: int, right: int) -> Window:
+    def light_in(frame: int, top: int, bottom: int, left: int, right: int) -> np.ndarray:
         area = window.part(slice(frame, frame + 1), slice(top, bottom), slice(left, right))
-        binned = _binned(area, side)
-        return replace(binned, stokes=scattered(binned, values))
+        return scattered(_binned(area, side), values)
 
     def light_at(frame: int, rows: slice, columns: slice) -> np.ndarray:
         if rows.step > 1:
@@ -46,10 +45,13 @@ def scattered_light(window: Window, values: Values) -> Any:
             return np.concatenate([light_at(frame, row, columns) for row in each])
         ends = []
         for span, size in zip((rows, columns), shape, strict=True):
-            first, last = span.start // margin - 1, math.ceil(span.stop / margin) + 1
-            ends += [max(first * margin, 0), min(last * margin, size)]
-        light, wanted = light_in(frame, *ends), window.grid.region(rows, columns)
-        return interpolate(light.stokes[None], light.grid, wanted)[0, :, :: columns.step]
+            first, last = span.start // step - _REACH, math.ceil(span.stop / step) + _REACH
+            ends += [max(first * step, 0), min(last * step, size)]
+        light = light_in(frame, *ends)
+        for axis, (span, corner) in enumerate(((rows, ends[0]), (columns, ends[2]))):
+            pixels = np.arange(span.start, span.stop, span.step) - corner
+            light = _interpolated(light, (pixels + 0.5) / side - 0.5, axis)
+        return light
 
     def fetch(index: Index) -> np.ndarray:
         times, rows, columns = index[:3]
@@ -71,9 +73,17 @@ def _binned(frame: Window, side: int) -> Window:
             seen = np.isfinite(line)
             totals[row // side] += np.add.reduceat(np.where(seen, line, 0), starts)
             counts[row // side] += np.add.reduceat(seen, starts, dtype=counts.dtype)
-    means = np.divide(totals, counts, out=np.full_like(totals, np.nan), where=counts > 0)
-    (dy, dx), area = frame.pixel_scale, frame.grid.region(slice(0, ny * side), slice(0, nx * side))
-    plain: dict[str, Any] = dict.fromkeys(("sigma", "wavelength_shift", "time"))
-    return replace(
-        frame, stokes=means, pixel_scale=(dy * side, dx * side), offset=area.offset, **plain
-    )
+    with np.errstate(invalid="ignore"):  # A bin without data becomes NaN.
+        means = np.divide(totals, counts, out=totals)
+    scale = frame.pixel_scale[0] * side, frame.pixel_scale[1] * side
+    return Window(frame.name, means, frame.wavelength, frame.lines, frame.components, scale)
+
+
+def _interpolated(values: np.ndarray, positions: np.ndarray, axis: int) -> np.ndarray:
+    """(ny, nx, ns, nw) at fractional `positions` along one axis."""
+    index, weight = taps(positions, values.shape[axis], "bicubic")
+    shares = weight.T.astype(values.dtype).reshape(len(weight.T), -1, *[1] * (3 - axis))
+    total = shares[0] * values.take(index[:, 0], axis)
+    for share, tap in zip(shares[1:], index.T[1:], strict=True):
+        total += share * values.take(tap, axis)
+    return total
