@@ -100,7 +100,7 @@ def milne_eddington_model(
         response = torch.from_numpy(np.eye(wavelength.size, tables.detuning.shape[-1]))
     if function.broadened:
         assert response is not None
-        step = float(tables.detuning[0, 0, 1] - tables.detuning[0, 0, 0]) / float(tables.viewing[1])
+        step = float(tables.detuning[..., :2].diff().max() / tables.viewing[1])
         basis, decay = _cosine_basis(response.shape[1], step)
         response, constants = response @ basis.T, [*constants, basis.T.contiguous(), decay]
     if function.diluted:

@@ -1,7 +1,8 @@
-"""Compiles kernels ahead of time with Inductor, and keeps them on disk.
+"""Compiles kernels ahead of time, and keeps them on disk.
 
 `torch.compile` caches its code but traces again in every process, which takes longer than a
-small inversion. Its backend's ahead-of-time mode gives a library that loads in milliseconds.
+small inversion. A library loads in milliseconds. `native` builds it where it can; GPUs, and
+models that mix wavelengths, go through Inductor's ahead-of-time mode.
 """
 
 import hashlib
@@ -18,18 +19,22 @@ import tempfile
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import torch
 from filelock import FileLock
 from torch import Tensor
 
+from torchinv.physics import native
 from torchinv.physics.variant import Variant
 
 log = logging.getLogger(__name__)
 
-_SOURCES = ("faddeeva.py", "transfer.py", "tracing.py", "recording.py", "inductor.py")
+#: (x, *inputs, *constants) -> (n, planes, nf).
+Compiled = Callable[[list[Tensor]], Tensor]
+
+_SOURCES = ("faddeeva", "transfer", "tracing", "recording", "loops", "native", "inductor")
 _failed: set[Path] = set()
 
 
@@ -38,7 +43,8 @@ def path_of(variant: Variant) -> Path:
     sources = _digest(inspect.getfile(type(variant.function)))
     facts = replace(variant, device=torch.device(variant.device.type)), _hardware(variant.device)
     key = repr((facts, torch.__version__, sources))
-    return cache_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:24]}.pt2"
+    name = hashlib.sha256(key.encode()).hexdigest()[:24]
+    return cache_folder() / (name + (".so" if native.suits(variant) else ".pt2"))
 
 
 def cache_folder() -> Path:
@@ -47,14 +53,13 @@ def cache_folder() -> Path:
     return Path(os.environ.get("TORCHINV_CACHE") or Path(home) / "torchinv")
 
 
-def load(variant: Variant) -> Callable[[list[Tensor]], list[Tensor]] | None:
+def load(variant: Variant) -> Compiled | None:
     """The compiled function, if it is in the cache. A damaged entry is removed."""
     if not os.access(path_of(variant), os.R_OK):
         return None
     try:
-        index = -1 if variant.device.index is None else variant.device.index
-        return _load(path_of(variant), index)
-    except RuntimeError as error:
+        return _load(path_of(variant), variant)
+    except (RuntimeError, OSError) as error:
         _give_up([variant], f"{path_of(variant)} does not load: {error}")
         if os.access(path_of(variant).parent, os.W_OK):
             path_of(variant).unlink(missing_ok=True)
@@ -77,8 +82,10 @@ def build(variants: Sequence[Variant]) -> None:
     missing.sort(key=lambda variant: not variant.jacobian)
     try:
         cache_folder().mkdir(parents=True, exist_ok=True)
-        with ThreadPoolExecutor(min(4, torch.get_num_threads())) as pool:
-            list(pool.map(_build, missing))
+        # Recording in this process is not safe in threads, but is over in a second.
+        threads = 1 if any(map(native.suits, missing)) else min(4, torch.get_num_threads())
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(partial(_build, compiler=compiler), missing))
     except OSError as error:
         _give_up(
             missing, f"{cache_folder()} cannot be written ({error.strerror}); set TORCHINV_CACHE"
@@ -86,25 +93,32 @@ def build(variants: Sequence[Variant]) -> None:
     except subprocess.CalledProcessError as error:
         report = error.stderr.decode(errors="replace")
         log.debug("%s", report)
-        reasons = re.findall(r"^[\w.]*(?:Error|Exception)\b.*", report, re.MULTILINE)
+        reasons = re.findall(r"(?:^[\w.]*(?:Error|Exception)|error:) ?.*", report, re.MULTILINE)
         _give_up(missing, f"compiling failed: {(reasons or ['no message'])[-1].strip()[:200]}")
 
 
-def _build(variant: Variant) -> None:
-    """In a process of its own, so that the compiler's memory is given back."""
+def _build(variant: Variant, compiler: str) -> None:
     path = path_of(variant)
     with FileLock(path.with_suffix(".lock")), tempfile.TemporaryDirectory(dir=path.parent) as work:
         if path.exists():
             return
         draft = Path(work) / path.name
-        subprocess.run(
-            [sys.executable, "-P", "-m", "torchinv.physics.inductor", str(draft)],
-            input=pickle.dumps(variant),
-            env={**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
-            capture_output=True,
-            check=True,
-        )
+        if native.suits(variant):
+            native.build(variant, draft, compiler)
+        else:
+            _run_inductor(variant, draft)
         draft.replace(path)
+
+
+def _run_inductor(variant: Variant, path: Path) -> None:
+    """In a process of its own, so that its memory is given back."""
+    subprocess.run(
+        [sys.executable, "-P", "-m", "torchinv.physics.inductor", str(path)],
+        input=pickle.dumps(variant),
+        env={**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
+        capture_output=True,
+        check=True,
+    )
 
 
 def _give_up(variants: Sequence[Variant], reason: str) -> None:
@@ -114,15 +128,18 @@ def _give_up(variants: Sequence[Variant], reason: str) -> None:
 
 
 @cache
-def _load(path: Path, device_index: int) -> Callable[[list[Tensor]], list[Tensor]]:
+def _load(path: Path, variant: Variant) -> Compiled:
+    if native.suits(variant):
+        return native.Library(path, variant)
     # The public loader wraps this one, but imports the whole compiler first.
-    loader = torch._C._aoti.AOTIModelPackageLoader(str(path), "model", False, 1, device_index)
-    return loader.boxed_run  # type: ignore[attr-defined,unused-ignore]
+    index = -1 if variant.device.index is None else variant.device.index
+    loader = torch._C._aoti.AOTIModelPackageLoader(str(path), "model", False, 1, index)
+    return lambda arguments: loader.boxed_run(arguments)[0]  # type: ignore[attr-defined,unused-ignore]
 
 
 @cache
 def _digest(source: str) -> str:
-    files = [Path(source), *(Path(__file__).with_name(name) for name in _SOURCES)]
+    files = [Path(source), *(Path(__file__).with_name(f"{name}.py") for name in _SOURCES)]
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 

@@ -1,13 +1,13 @@
 """Runs a pixel function over many pixels, compiled where that pays."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchinv.physics import compiler, tracing
+from torchinv.physics import compiler, native, tracing
 from torchinv.physics.memory import keep_heap
 from torchinv.physics.tracing import PixelFunction
 from torchinv.physics.variant import PIXELS, Variant, graph_of
@@ -18,8 +18,8 @@ CHUNK = {"cpu": 14_000, "cuda": 4_000_000}
 #: Numbers that an eager Jacobian holds for each spectral sample, roughly.
 TEMPORARIES = 600
 #: Pixels times samples of Jacobian work that take eager mode about half as long as it takes to
-#: compile one kernel. Later runs gain too, so waiting pays from there on.
-WORTH_COMPILING = 7_000_000
+#: compile one kernel, natively and with Inductor. Later runs gain too, so waiting pays from there.
+WORTH_COMPILING = 300_000, 7_000_000
 
 
 class Kernel:
@@ -44,7 +44,7 @@ class Kernel:
         self.function, self.constants = function, [c.contiguous() for c in constants]
         self.count, self.samples = count, samples
         self.scratch = math.inf  # bytes for the temporaries of one chunk
-        self.compiled: dict[bool, Callable[[list[Tensor]], list[Tensor]]] = {}
+        self.compiled: dict[bool, compiler.Compiled] = {}
         self.variants: dict[bool, Variant] = {}
         if shapes is not None:
             like = constants[0]
@@ -57,7 +57,7 @@ class Kernel:
         """At x (p, n): the values (n, ns, nf), or values and derivatives (n, 1 + p, ns, nf)."""
         if jacobian in self.compiled:
             arguments = [tensor.contiguous() for tensor in (x, *inputs)]
-            block = self.compiled[jacobian]([*arguments, *self.constants])[0]
+            block = self.compiled[jacobian]([*arguments, *self.constants])
         elif not jacobian:
             block = tracing.values(self.function, x, inputs, self.constants)
         elif self.variants and not x.is_meta:
@@ -65,6 +65,10 @@ class Kernel:
         else:
             block = tracing.linearization(self.function, x, inputs, self.constants)
         return block.unflatten(1, (1 + self.count, -1)) if jacobian else block
+
+    def is_native(self, jacobian: bool) -> bool:
+        """Whether a call needs no memory beyond its result, however many pixels it has."""
+        return isinstance(self.compiled.get(jacobian), native.Library)
 
     def chunks(
         self, x: Tensor, inputs: Sequence[Tensor], jacobian: bool = False
@@ -97,8 +101,8 @@ def warm_up(
     if mode == "never" or not all(kernel.variants for kernel in kernels):
         return False
     wanted = [(kernel, part) for kernel in kernels for part in parts]
-    distinct = len({kernel.variants[True] for kernel in kernels})
-    if mode == "always" or pixels * sum(k.samples for k in kernels) > WORTH_COMPILING * distinct:
+    cost = sum(WORTH_COMPILING[not native.suits(v)] for v in {k.variants[True] for k in kernels})
+    if mode == "always" or pixels * sum(kernel.samples for kernel in kernels) > cost:
         compiler.build([kernel.variants[part] for kernel, part in wanted])
     for kernel, part in wanted:
         if loaded := compiler.load(kernel.variants[part]):

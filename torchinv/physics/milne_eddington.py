@@ -96,12 +96,15 @@ class MilneEddington(nn.Module):
         return both[..., 0, :, :], both[..., 1:, :, :]
 
     def _run(self, x: Tensor, jacobian: bool) -> Tensor:
-        kernel = self._kernel(x)
+        kernel, size = self._kernel(x), self.wavelength.size
         self._work += x.shape[1] * (1 if jacobian else _VALUE_COST)
         warm_up([kernel], self._work, self.compile_mode, [jacobian])
-        planes = (1 + len(x),) * jacobian + (len(self.function.components), self.wavelength.size)
+        shift = x.new_zeros(x.shape[1])
+        if kernel.is_native(jacobian) and self.response is None and kernel.samples == size:
+            return kernel(x, [shift], jacobian)  # straight into the result
+        planes = (1 + len(x),) * jacobian + (len(self.function.components), size)
         result = large_empty(x, x.shape[1], *planes)
-        for run, block in kernel.chunks(x, [x.new_zeros(x.shape[1])], jacobian):
+        for run, block in kernel.chunks(x, [shift], jacobian):
             result[run] = self._observe(block)
         return result
 

@@ -101,9 +101,8 @@ def _profiles(medium: Medium, lines: Spectrograph, shift: Tensor) -> tuple[Tenso
     inverse = torch.reciprocal(medium.doppler_width)[:, None, None, None]
     centre = medium.field_strength[:, None, None] * lines.splitting - shift[:, None, None]
     x = (lines.detuning - centre[..., None]) * inverse
-    voigt, faraday = faddeeva(x, medium.damping[:, None, None, None])
-    strength = lines.strength[..., None]
-    return (strength * voigt).sum(2), (strength * faraday).sum(2)
+    voigt, faraday = faddeeva(x, medium.damping[:, None, None, None], lines.strength[..., None])
+    return voigt.sum(2), faraday.sum(2)
 
 
 def _combine(profiles: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -9,6 +9,8 @@ from torchinv.data.lines import Line
 #: e / (4 pi m c²) in 1 / (Å G): a component shifts by this times g λ² B.
 LARMOR = 4.668645e-13
 LIGHT_SPEED = 299792.458  # km/s
+#: Å. Further from a line than this, nothing of it is left, and `faddeeva` would leave its range.
+_FAR = 300.0
 
 
 def pattern(line: Line, jump: int) -> list[tuple[float, float]]:
@@ -50,7 +52,7 @@ def component_table(
     for g, group in enumerate(groups):
         for c, (line, shift, share) in enumerate(group):
             ratio = reference.wavelength / line.wavelength
-            detuning[g, c] = (wavelength - line.wavelength) * ratio
+            detuning[g, c] = np.clip((wavelength - line.wavelength) * ratio, -_FAR, _FAR)
             splitting[g, c] = LARMOR * line.wavelength**2 * shift * ratio
             strength[g, c] = share * 10 ** (line.log_gf - reference.log_gf)
     return detuning, splitting, strength
