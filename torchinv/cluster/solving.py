@@ -21,6 +21,7 @@ from torchinv.inversion.pixelwise import invert_pixelwise
 from torchinv.inversion.problem import CoupledProblem
 from torchinv.inversion.schedule import Schedule
 from torchinv.inversion.stray_light import stray_light
+from torchinv.inversion.two_grids import TwoGridFit
 from torchinv.physics.kernel import warm_up
 
 #: Rows of each tile from which its amount of structure is judged.
@@ -69,7 +70,7 @@ def tile_fit(
     problem = CoupledProblem(job, layout, strip_of(layout.solved, ranks))
     if not problem.count and not is_whole:
         return None
-    fit = CoupledFit(problem, callbacks)
+    fit = TwoGridFit(problem, callbacks)
     if weights is not None:
         fit.schedule = _Pinned(job, problem.weights.new_tensor(weights))
     return fit

@@ -27,7 +27,7 @@ class RankStrip(Strip):
         edges: (size + 1,) the first row of each rank, and the end.
     """
 
-    def __init__(self, whole: Grid, ranks: Ranks) -> None:
+    def __init__(self, whole: Grid, ranks: Ranks, edges: np.ndarray | None = None) -> None:
         ny = whole.shape[0]
         if ny < _FEWEST_ROWS * ranks.size:
             raise InputError(
@@ -35,8 +35,17 @@ class RankStrip(Strip):
                 f"Use at most {max(1, ny // _FEWEST_ROWS)}."
             )
         self.whole, self.ranks = whole, ranks
-        self.edges = np.arange(ranks.size + 1) * ny // ranks.size
+        unit = 2 if self.can_bin else 1
+        shares = np.arange(ranks.size + 1) * (ny // unit) // ranks.size * unit
+        self.edges = shares if edges is None else edges
         self.rows = slice(*self.edges[ranks.rank : ranks.rank + 2].tolist())
+
+    @property
+    def can_bin(self) -> bool:
+        return super().can_bin and self.whole.shape[0] >= 2 * _FEWEST_ROWS * self.ranks.size
+
+    def binned(self) -> Strip:
+        return RankStrip(self.whole.binned(2), self.ranks, self.edges // 2)
 
     def periodic_halo(self, width: int) -> Halo:
         start, stop, ny = self.rows.start - width, self.rows.stop + width, self.whole.shape[0]

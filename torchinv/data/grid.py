@@ -78,6 +78,12 @@ class Grid:
             self, shape=(ny * factor, nx * factor), pixel_scale=(dy / factor, dx / factor)
         )
 
+    def binned(self, factor: int) -> "Grid":
+        """Blocks of factor x factor pixels, without the rows and columns that are left over."""
+        (ny, nx), (dy, dx) = (n // factor for n in self.shape), self.pixel_scale
+        whole = self.region(slice(0, ny * factor), slice(0, nx * factor))
+        return replace(whole, shape=(ny, nx), pixel_scale=(dy * factor, dx * factor))
+
     def _turn(self) -> tuple[float, float]:
         angle = math.radians(self.rotation)
         return math.cos(angle), math.sin(angle)

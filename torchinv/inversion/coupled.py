@@ -40,6 +40,8 @@ class Cursor:
         damping: None before the first step.
         stage_steps: taken in this stage.
         steps, cg_iterations: in all stages.
+        binned, binned_steps: whether it is on the coarse grid, and the steps that it took there
+            if it has left; see `two_grids`.
     """
 
     x: Tensor
@@ -50,6 +52,8 @@ class Cursor:
     steps: int = 0
     cg_iterations: int = 0
     status: Status = Status.RUNNING
+    binned: bool = False
+    binned_steps: int = 0
 
 
 class CoupledFit:
@@ -131,9 +135,15 @@ class CoupledFit:
         wavering = self.schedule.stages[cursor.stage].rule == "choose" and state.steps >= _PATIENCE
         if not (settled or wavering) and status is not Status.RUNNING:
             status = Status.RUNNING if state.steps < solver.max_steps else Status.STEP_LIMIT
-        totals = cursor.steps + 1, cursor.cg_iterations + state.cg_iterations
-        cursor = Cursor(
-            self.point.x, problem.weights, state.damping, cursor.stage, state.steps, *totals, status
+        cursor = replace(
+            cursor,
+            x=self.point.x,
+            weights=problem.weights,
+            damping=state.damping,
+            stage_steps=state.steps,
+            steps=cursor.steps + 1,
+            cg_iterations=cursor.cg_iterations + state.cg_iterations,
+            status=status,
         )
         self._report(cursor, self.point, state.cg_iterations)
         if status is not Status.RUNNING and cursor.stage + 1 < len(self.schedule.stages):
@@ -191,10 +201,12 @@ class CoupledFit:
 
     def statistics(self, cursor: Cursor) -> dict[str, float]:
         """Counts and times of the run."""
+        pixels = self.job.frames * self.problem.strip.whole.size
         return {
             "steps": cursor.steps,
+            "binned_steps": cursor.binned_steps,
             "cg_iterations": cursor.cg_iterations,
-            "jacobian_evaluations": cursor.steps * self.job.frames * self.problem.strip.whole.size,
+            "jacobian_evaluations": (cursor.steps - 0.75 * cursor.binned_steps) * pixels,
             "compiled": self.compiled,
             "seconds": time.perf_counter() - self.began,
             **{f"seconds_{part}": seconds for part, seconds in self.seconds.items()},

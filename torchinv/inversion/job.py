@@ -37,6 +37,8 @@ class Job:
         like: an empty tensor on the working device, in the working dtype.
         whole: the grid of the job that this one was cut from, if it was.
         scratch: bytes for the temporaries of one chunk of work; the same on all processes.
+        binning: pixels of the user's grid along one side of a pixel of `grid`. Weights and
+            curvatures refer to the user's pixels.
     """
 
     observation: Observation
@@ -51,6 +53,7 @@ class Job:
     custom: CustomModel | None = None
     whole: Grid | None = None
     scratch: float = math.inf
+    binning: int = 1
 
     @property
     def frames(self) -> int:

@@ -36,13 +36,20 @@ class Layout:
     fitted: Grid
     core: tuple[slice, slice]
 
-    def pixels_of(self, window: Window, rows: slice) -> tuple[tuple[slice, slice], np.ndarray]:
+    def binned(self) -> "Layout":
+        """The same areas, rounded outward, in blocks of 2 x 2 pixels."""
+        solved = self.solved.binned(2)
+        rows, columns = (slice(span.start // 2, (span.stop + 1) // 2) for span in self.core)
+        fitted = solved.region(*map(slice, *_footprint(solved, self.fitted)))
+        return Layout(solved, fitted, (rows, columns))
+
+    def pixels_of(self, window: Grid, rows: slice) -> tuple[tuple[slice, slice], np.ndarray]:
         """A crop of `window`, and which of its pixels are fitted and lie in `rows` of `solved`."""
         band = self.solved.region(rows, slice(0, self.solved.shape[1]))
-        around = zip(overlap(window.grid, band), overlap(window.grid, self.fitted), strict=True)
+        around = zip(overlap(window, band), overlap(window, self.fitted), strict=True)
         spans = [slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in around]
         spans = [slice(s.start, max(s.stop, s.start + 1)) for s in spans]
-        grid = window.grid.region(*spans)
+        grid = window.region(*spans)
         row = np.floor(self.solved.index(*grid.centres())[0].round(6) + 0.5)
         kept = covered(self.fitted, grid, 1e-6) & (row >= rows.start) & (row < rows.stop)
         if not kept.any():
@@ -80,10 +87,13 @@ def lay_out(job: Job, slack: int = 0, quiet: bool = False) -> Layout:
     if job.settings.model.edge == "margin":
         margins = [_margin(optics_of(job, window), fitted) for window in windows]
         margin = np.max(margins, axis=0) + slack
-        extent = upper - lower + 2 * margin
-        size = np.array([fast_size(n) for n in extent]) if margin.any() else extent
-        lower = lower - margin - (size - extent) // 2
-        upper = lower + size
+        if margin.any():
+            # An even start keeps the windows' pixels aligned with those of the binned grid.
+            lower = (lower - margin) // 2 * 2
+            extent = upper + margin - lower
+            size = np.array([fast_size(n) for n in extent])
+            lower -= (size - extent + 1) // 4 * 2
+            upper = lower + size
     rows, columns = (slice(int(-a), int(n - a)) for a, n in zip(lower, shape, strict=True))
     return Layout(grid.region(*map(slice, lower, upper)), fitted, (rows, columns))
 
@@ -103,7 +113,7 @@ def _margin(optics: Optics, fitted: Grid) -> np.ndarray:
             profile = kernel.sum(1 - axis)
             tails = np.abs([profile.cumsum(), profile[::-1].cumsum()]).max(0)
             margin[axis] = max(1, len(profile) // 2 - np.argmax(tails > _NEGLIGIBLE_LIGHT))
-        margin = np.minimum(margin, np.maximum(16, np.array(fitted.shape) // 8))
+        margin = np.minimum(margin, np.maximum(16, np.array(fitted.shape) // 4))
     if whole_blocks(fitted, optics.grid):
         return margin
     # A pixel whose centre is just inside sticks out by half its size.

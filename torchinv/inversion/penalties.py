@@ -44,9 +44,8 @@ class Roughness:
         """The penalty that the settings choose. Oblong pixels keep it isotropic on the sky."""
         kind, (dy, dx) = job.settings.regularization.kind, job.grid.pixel_scale
         if kind == "curvature":
-            return cls(
-                job, strip, [((Y, Y), (dx / dy) ** 2), ((X, X), (dy / dx) ** 2), ((Y, X), 2.0)]
-            )
+            factors = {(Y, Y): (dx / dy) ** 2, (X, X): (dy / dx) ** 2, (Y, X): 2.0}
+            return cls(job, strip, [(axes, f / job.binning**2) for axes, f in factors.items()])
         return cls(job, strip, [((Y,), dx / dy), ((X,), dy / dx)], robust=kind == "edge")
 
     @classmethod
@@ -54,7 +53,8 @@ class Roughness:
         """Differences between frames, which count less across a gap."""
         assert job.time is not None
         steps = np.diff(job.time)
-        return cls(job, strip, [((TIME,), job.tensor(np.median(steps) / steps)[:, None, None])])
+        factors = job.tensor(job.binning**2 * np.median(steps) / steps)
+        return cls(job, strip, [((TIME,), factors[:, None, None])])
 
     def squares(self, x: Tensor, weight: Tensor) -> Tensor:
         """(p,) the penalty of each unknown over its weight, in the owned rows."""

@@ -63,7 +63,7 @@ class CoupledProblem(Problem):
         self.penalties: list[Penalty] = [UserPenalty(job, function) for function in penalties]
         if (settings := job.settings.regularization).prior is not None:
             target = encode_model(job, settings.prior, strip.grid, "regularization.prior")
-            self.penalties.append(Pull(job, target, settings.prior_weight))
+            self.penalties.append(Pull(job, target, settings.prior_weight * job.binning**2))
         self.weights = job.like.new_zeros(len(self.roughness), len(self.lower), dtype=torch.float64)
         self.use([WindowTerm(job, window, layout, strip) for window in job.observation.windows])
         self.core = self._core()
@@ -191,7 +191,8 @@ class CoupledLinearization(Linearization):
         """(p,) the field's mean diagonal of JᵀWJ, as if nothing were blurred."""
         problem = self.problem
         diagonals = small_matrices.diagonal(self.information[..., problem.sample].movedim(0, 2))
-        return problem.mean((diagonals * problem.modes.density[:, problem.sample]).sum(1))
+        weighted = (diagonals * problem.modes.density[:, problem.sample]).sum(1)
+        return problem.mean(weighted) / problem.job.binning**2
 
     def normal(self, v: Tensor) -> Tensor:
         total = self.penalties[0].normal(v)

@@ -41,6 +41,15 @@ class Strip:
         """Of the owned rows."""
         return self.whole.region(self.rows, slice(0, self.whole.shape[1]))
 
+    @property
+    def can_bin(self) -> bool:
+        """Whether the rows of every process make whole blocks of 2 x 2 pixels."""
+        return not any(size % 2 for size in self.whole.shape)
+
+    def binned(self) -> "Strip":
+        """The same area in such blocks."""
+        return Strip(self.whole.binned(2))
+
     def periodic_halo(self, width: int) -> Halo:
         """Images on which a periodic convolution that reaches `width` rows is right where owned."""
         return Halo(self.whole, self.rows)

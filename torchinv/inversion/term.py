@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchinv.data import Window
+from torchinv.inversion.binning import binned_window, window_binning
 from torchinv.inversion.forward import WindowModel
 from torchinv.inversion.job import Job
 from torchinv.inversion.layout import Layout
@@ -46,8 +47,10 @@ class WindowTerm:
         self.job, self.strip, self.name = job, strip, window.name
         self.model: WindowModel = job.model(window, shift_after_blur=True)
         self.inputs = kernel_inputs(job, window, strip.grid, None)
-        self.crop, self.kept = layout.pixels_of(window, strip.rows)
-        self.window = part = window.crop(*self.crop)
+        factor = window_binning(job, window)
+        self.crop, self.kept = layout.pixels_of(window.grid.binned(factor), strip.rows)
+        spans = (slice(factor * span.start, factor * span.stop) for span in self.crop)
+        self.window = part = binned_window(window.crop(*spans), factor)
         self.view = View(job, part, strip)
         self.data = _as_planes(job.tensor(frames(part, part.stokes, 2)))
         self.data.masked_fill_(~self.data.isfinite() | (job.tensor(self.kept) == 0), torch.nan)

@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -21,6 +21,7 @@ from torchinv.inversion.job import Job
 from torchinv.inversion.layout import lay_out
 from torchinv.inversion.problem import CoupledProblem, Misfit
 from torchinv.inversion.strip import Strip
+from torchinv.inversion.two_grids import TwoGridFit
 from torchinv.optim import Status
 
 log = logging.getLogger(__name__)
@@ -44,7 +45,7 @@ def coupled_fit(
     """The fit that the settings ask for, on the rows that `split` takes of the solved grid."""
     if not job.settings.calibrate:
         layout = lay_out(job)
-        return CoupledFit(CoupledProblem(job, layout, split(layout.solved), penalties), callbacks)
+        return TwoGridFit(CoupledProblem(job, layout, split(layout.solved), penalties), callbacks)
     reference, windows = choose_windows(job)
     guesses = {window.name: first_guess(job, reference, window) for window in windows}
     placed = tuple(with_optics(w, guesses.get(w.name, {})) for w in job.observation.windows)
@@ -94,7 +95,7 @@ class CalibratedFit(CoupledFit):
     def step(self, cursor: Cursor) -> CalibratedCursor:
         assert isinstance(cursor, CalibratedCursor)
         last, before = cursor, sum(self._at(cursor).squares)
-        cursor = replace(cursor, **_plain(super().step(cursor)))
+        cursor = cast(CalibratedCursor, super().step(cursor))
         falling = cursor.stage == last.stage and self._falls(before, cursor)
         if cursor.status is not Status.RUNNING or not (cursor.settled or falling):
             before = sum(self._at(cursor).squares)

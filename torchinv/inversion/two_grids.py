@@ -1,0 +1,99 @@
+"""A coupled fit that takes its early steps on pixels twice as large, at a quarter of the cost."""
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from torchinv.data import Callback
+from torchinv.inversion.binning import interpolated, repeated
+from torchinv.inversion.coupled import CoupledFit, Cursor
+from torchinv.inversion.penalties import UserPenalty
+from torchinv.inversion.problem import CoupledProblem
+from torchinv.optim import Status
+
+#: A field with fewer pixels along an axis is not worth a second grid.
+_SMALLEST = 32
+#: The data are oversampled if no window's |OTF|² exceeds the first beyond the second, in cycles
+#: per model pixel. The large pixels still sample such waves well.
+_FAINT, _FINE = 1e-4, 0.16
+
+
+class TwoGridFit(CoupledFit):
+    """Finds the large scales on the coarse grid; for oversampled data, all but the last steps.
+
+    The cursor's unknowns are always on the fine grid, so that a checkpoint is the same on both.
+    """
+
+    def __init__(self, problem: CoupledProblem, callbacks: Sequence[Callback] = ()) -> None:
+        super().__init__(problem, callbacks)
+        self._coarse: CoupledFit | None = None
+
+    def start(self, init: Any = None) -> Cursor:
+        """A guess that has structure of its own starts on the fine grid."""
+        is_flat = init is None or (isinstance(init, str) and init == "constant")
+        if not (is_flat and self._can_bin() and (coarse := self._coarse_fit())):
+            return super().start(init)
+        return self._outer(coarse.start(init))
+
+    def step(self, cursor: Cursor) -> Cursor:
+        if not cursor.binned:
+            return super().step(cursor)
+        coarse, x = self._coarse_fit(), cursor.x[..., ::2, ::2].contiguous()
+        assert coarse is not None
+        if coarse.point is not None and coarse.point.x.equal(x):
+            x = coarse.point.x  # whose spectra are known
+        cursor = coarse.step(replace(cursor, x=x))
+        if cursor.status is Status.RUNNING:
+            return self._outer(cursor)
+        self._coarse = None
+        x = interpolated(self.job, cursor.x, coarse.problem.strip)
+        return replace(
+            cursor,
+            x=self.problem.advance(x, 0 * x),
+            stage=len(coarse.schedule.stages) - 1,
+            stage_steps=0,
+            status=Status.RUNNING,
+            binned=False,
+            binned_steps=cursor.steps,
+        )
+
+    def _outer(self, cursor: Cursor) -> Cursor:
+        return replace(cursor, x=repeated(cursor.x), binned=True)
+
+    def _can_bin(self) -> bool:
+        """A user's penalty is written for the fine grid."""
+        problem = self.problem
+        return (
+            self.job.settings.solver.max_steps > 0
+            and self.schedule.stages[0].rule == "coarse"
+            and min(self.job.grid.shape) >= _SMALLEST
+            and problem.strip.can_bin
+            and not any(isinstance(penalty, UserPenalty) for penalty in problem.penalties)
+        )
+
+    def _coarse_fit(self) -> CoupledFit | None:
+        """None if binning leaves too little of the data, as it does where gaps are many."""
+        if self._coarse is None:
+            layout = self.problem.layout.binned()
+            job = replace(self.job, grid=layout.solved.region(*layout.core), binning=2)
+            problem = CoupledProblem(job, layout, self.problem.strip.binned())
+            pairs = zip(problem.terms, self.problem.terms, strict=True)
+            if any(coarse.count < fine.count / 8 for coarse, fine in pairs):
+                return None
+            fit = self._coarse = CoupledFit(problem, self.callbacks)
+            fit.began, fit.seconds, fit.schedule = self.began, self.seconds, copy(self.schedule)
+            everything = self._is_oversampled()
+            fit.schedule.stages = [
+                replace(stage, name=f"{stage.name}, binned")
+                for stage in self.schedule.stages
+                if everything or stage.rule == "coarse"
+            ]
+        return self._coarse
+
+    def _is_oversampled(self) -> bool:
+        fy, fx = np.fft.fftfreq(128)[:, None], np.fft.rfftfreq(128)
+        views, fine = [term.view for term in self.problem.terms], np.hypot(fy, fx) > _FINE
+        return all(view.transfer((128, 128)).abs()[fine].max() ** 2 < _FAINT for view in views)
