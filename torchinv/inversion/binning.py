@@ -24,7 +24,9 @@ def binned_window(window: Window, factor: int) -> Window:
         return window
     assert window.sigma is not None
     grid, shift, time = window.grid.binned(factor), window.wavelength_shift, window.time
-    sigma = window.sigma.reshape((1,) * (window.stokes.ndim - window.sigma.ndim) + window.sigma.shape)
+    sigma = window.sigma.reshape(
+        (1,) * (window.stokes.ndim - window.sigma.ndim) + window.sigma.shape
+    )
     variance = _means(np.where(sigma > 0, sigma**2, np.inf), factor, (-4, -3))
     return replace(
         window,

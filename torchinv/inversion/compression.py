@@ -4,16 +4,38 @@ Spatial operators commute with a spectral projection, so CG can work on these sh
 all wavelengths. The gradient and the merit stay exact, and so does the minimum.
 """
 
+from typing import NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchinv.inversion.term import WindowTerm
 
+_PROBES = 3
 
-def spectral_basis(
-    term: WindowTerm, x: Tensor, votes: Tensor, prior: Tensor, loss: float
-) -> list[Tensor]:
-    """For each Stokes parameter, rows (k, nw): orthonormal shapes times the spectral weights.
+
+class Basis(NamedTuple):
+    """For each Stokes parameter, spectra (k, nw) that include the spectral weights.
+
+    Attributes:
+        shapes: orthonormal without those weights.
+        probes: a few sums, with random signs, of the shapes that are left out. The JᵀJ of the
+            probes is an unbiased estimate of theirs.
+    """
+
+    shapes: list[Tensor]
+    probes: list[Tensor]
+
+
+def whole_basis(term: WindowTerm) -> Basis:
+    """Every wavelength by itself."""
+    shapes = [row.sqrt().diag() for row in term.spectrum]
+    return Basis(shapes, [rows[:0] for rows in shapes])
+
+
+def spectral_basis(term: WindowTerm, x: Tensor, votes: Tensor, prior: Tensor, loss: float) -> Basis:
+    """The leading shapes of the Jacobians of a sample of pixels.
 
     The Jacobian of each sampled pixel is whitened first, so that a combination of unknowns
     counts by how well the data determine it, not by how much it changes the spectra.
@@ -40,4 +62,7 @@ def spectral_basis(
     ordered = power.flatten().sort().values
     dropped = (ordered.cumsum(0) <= loss * ordered.sum()).sum()
     least = ordered[dropped.clamp(max=len(ordered) - min(size, len(ordered)))]
-    return [(shapes[s][:, power[s] >= least].T.to(x) * root[s]) for s in range(len(root))]
+    draws = np.random.default_rng(0).choice([-1.0, 1.0], (len(root), _PROBES, root.shape[1]))
+    kept, rows = power >= least, shapes.mT.to(x) * root[:, None]
+    probes = (term.job.tensor(draws / _PROBES**0.5) * ~kept[:, None]) @ rows
+    return Basis([some[chosen] for some, chosen in zip(rows, kept, strict=True)], list(probes))

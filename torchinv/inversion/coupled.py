@@ -15,7 +15,8 @@ from torchinv.data import Callback, InputError, PixelStatus, Progress, Result, W
 from torchinv.inversion import outcome
 from torchinv.inversion.job import Job
 from torchinv.inversion.layout import lay_out
-from torchinv.inversion.problem import CoupledLinearization, CoupledProblem, Misfit
+from torchinv.inversion.problem import CoupledProblem, Misfit
+from torchinv.inversion.quadratic import CoupledLinearization
 from torchinv.inversion.schedule import Schedule
 from torchinv.inversion.start import starting_point
 from torchinv.inversion.strip import Strip
@@ -28,6 +29,9 @@ from torchinv.physics.kernel import warm_up
 _TYPICAL_STEPS = 15
 #: Steps after which the choice of weights need not have settled.
 _PATIENCE = 8
+_FIRST_DAMPING, _LEAST_DAMPING = 0.05, 0.01
+#: CG stops once it gains less than this share of its own gain, or of a gain that ends the fit.
+_CG_TOLERANCE = 0.05
 
 
 @dataclass(frozen=True)
@@ -72,11 +76,6 @@ class CoupledFit:
         )
         with self._timed("compile"):
             self.compiled = warm_up([t.model.kernel for t in problem.terms], work, settings.compile)
-        self.solver = LevenbergMarquardt(
-            ConjugateGradient(settings.solver.cg_iterations, tolerance=0.05),
-            initial_damping=0.05,
-            min_damping=0.01,
-        )
         self.point: Misfit | None = None
         self.model: CoupledLinearization | None = None
 
@@ -120,12 +119,8 @@ class CoupledFit:
         with self._timed("weights"):
             problem.weights, settled = self.schedule.weights(cursor.stage, model, point)
             model.reweigh()
-        damping = cursor.damping or self.solver.initial_damping
-        solver = replace(
-            self.solver,
-            max_steps=self.job.settings.solver.max_steps,
-            tolerance=self.schedule.stages[cursor.stage].tolerance,
-        )
+        damping = cursor.damping or _FIRST_DAMPING
+        solver = self._solver(cursor.stage, point.merit)
         with self._timed("solve"):
             state = State(problem.reweigh(point), damping, cursor.stage_steps)
             state = solver.step(problem, state, model)
@@ -211,6 +206,16 @@ class CoupledFit:
             "seconds": time.perf_counter() - self.began,
             **{f"seconds_{part}": seconds for part, seconds in self.seconds.items()},
         }
+
+    def _solver(self, stage: int, merit: float) -> LevenbergMarquardt:
+        settings = self.job.settings.solver
+        negligible = _CG_TOLERANCE * settings.tolerance * merit
+        return LevenbergMarquardt(
+            ConjugateGradient(settings.cg_iterations, _CG_TOLERANCE, negligible),
+            max_steps=settings.max_steps,
+            tolerance=self.schedule.stages[stage].tolerance,
+            min_damping=_LEAST_DAMPING,
+        )
 
     def _at(self, cursor: Cursor) -> Misfit:
         self.problem.weights = cursor.weights

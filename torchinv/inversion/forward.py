@@ -144,9 +144,7 @@ def custom_model(
 def _cosine_basis(size: int, step: float) -> tuple[Tensor, Tensor]:
     """Orthonormal rows (size, size), and d log(gain) / d v_mac² for samples `step` km/s apart."""
     k = np.pi * np.arange(size) / size
-    basis = np.cos(np.outer(k, np.arange(size) + 0.5))
-    basis /= np.linalg.norm(basis, axis=1, keepdims=True)
-    return torch.from_numpy(basis), torch.from_numpy(-((k / step) ** 2) / 4)
+    return torch.from_numpy(spectral.cosine_basis(size)), torch.from_numpy(-((k / step) ** 2) / 4)
 
 
 def _shift_nodes(window: Window) -> np.ndarray | None:

@@ -1,73 +1,116 @@
 """One window's Jacobian, in the compressed form that CG applies."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchinv.inversion.compression import Basis
 from torchinv.inversion.term import WindowTerm
-from torchinv.physics.memory import large_empty
+from torchinv.optim import small_matrices
+from torchinv.physics.memory import large_empty, runs
 
 
 @dataclass
 class Linearized:
-    """A window's Jacobian at one point, on k spectral basis vectors.
+    """A window's undegraded spectra and their Jacobian at one point, on k spectral basis vectors.
 
     Attributes:
         basis: for each Stokes parameter, (k_s, nw) rows that include the spectral weights.
         gradient: (p, nt, ny, nx), exact.
-        jacobian: (p, k, n) of the undegraded spectra.
+        values: (k, n).
+        jacobian: (p, k, n).
         weight: (k, mt, my, mx) squared weights of the degraded planes.
-        information: (len(term.maps), p, p, n), each pixel's JᵀJ without the maps.
+        groups: how many of the k planes belong to each of `term.maps`.
     """
 
     term: WindowTerm
     basis: list[Tensor]
     gradient: Tensor
+    values: Tensor
     jacobian: Tensor
     weight: Tensor
-    information: Tensor
+    groups: list[int]
 
     def add_normal(self, v: Tensor, total: Tensor) -> None:
         """Add Jᵀ Dᵀ W D J v to `total`."""
         for some in self.term.blocks(len(self.weight)):
-            self.add_adjoint(self.apply(v, some).mul_(self.weight[some]), some, total)
-
-    def apply(self, v: Tensor, some: slice) -> Tensor:
-        """The planes `some` of D J v."""
-        columns, flat = self.jacobian[:, some], v.flatten(1)
-        planes = columns[0] * flat[0]
-        for column, row in zip(columns[1:], flat[1:], strict=True):
-            planes.addcmul_(column, row)
-        return self.term.view(planes.view(-1, *v.shape[1:]))
+            planes = product(self.jacobian[:, some], v.flatten(1)).view(-1, *v.shape[1:])
+            self.add_adjoint(self.term.view(planes).mul_(self.weight[some]), some, total)
 
     def add_adjoint(self, planes: Tensor, some: slice, total: Tensor) -> None:
         """Add Jᵀ Dᵀ of the planes `some` to `total`."""
-        flat = total.view(len(total), -1)
         spread = self.term.view.adjoint(planes).flatten(1)
-        for rows, plane in zip(self.jacobian[:, some].unbind(1), spread, strict=True):
-            flat.addcmul_(rows, plane)
+        product(self.jacobian[:, some].transpose(0, 1), spread, total.view(len(total), -1))
+
+    def fill_information(self, information: Tensor) -> None:
+        """Write each pixel's JᵀJ, without the weight maps, into (len(groups), p, p, n)."""
+        for matrix, columns in zip(information, self.jacobian.split(self.groups, 1), strict=True):
+            for run in runs(matrix, len(columns) * columns.shape[1] // 8):
+                matrix[..., run] = small_matrices.gram(columns[..., run].contiguous())
+
+    def excess(self, reached: Tensor, step: Tensor) -> Tensor:
+        """(len(groups), p, n) each pixel's Jᵀ (S(reached) - S(x) - J step)."""
+        term, rows = self.term, _on_samples(self.term, self.basis)
+        planes = product(self.jacobian, step.flatten(1)).add_(self.values).neg_()
+        for run, block in term.model.chunks(reached.flatten(1), term.inputs):
+            planes[:, run] += torch.cat([row @ block[:, s].T for s, row in enumerate(rows)])
+        parts = zip(self.jacobian.split(self.groups, 1), planes.split(self.groups), strict=True)
+        return torch.stack([product(columns.transpose(0, 1), part) for columns, part in parts])
 
 
-def linearize(term: WindowTerm, x: Tensor, residual: Tensor, basis: list[Tensor]) -> Linearized:
-    """One pass over the Jacobian, for the exact gradient and its projection on `basis`."""
-    model, pulled, flat = term.model, term.pull_back(residual), x.flatten(1)
-    response = model.response
-    if response is None:
-        response = torch.eye(model.size, model.kernel.samples, dtype=x.dtype, device=x.device)
-    vectors = [(rows @ response).T.contiguous() for rows in basis]
-    sizes = [len(rows) for rows in basis]
-    groups = sizes if len(term.maps) > 1 else [sum(sizes)]
-    gradient, jacobian = torch.empty_like(flat), large_empty(x, len(x), sum(sizes), flat.shape[1])
-    information = large_empty(x, len(groups), len(x), *flat.shape)
-    for run, block in model.chunks(flat, term.inputs, jacobian=True):
+class Remainder(NamedTuple):
+    """The sum (p, p, n) of the JᵀJ that bases leave out, and one window's `weight` (g, n) in it."""
+
+    total: Tensor
+    weight: Tensor
+
+
+def linearize(
+    term: WindowTerm, x: Tensor, residual: Tensor, basis: Basis, remainder: Remainder
+) -> Linearized:
+    """One pass over the Jacobian: the exact gradient, its projection on `basis`, and the rest."""
+    pulled, flat, response = term.pull_back(residual), x.flatten(1), _response(term)
+    rows = _on_samples(term, [torch.cat(pair) for pair in zip(*basis, strict=True)])
+    sizes = [len(shapes) for shapes in basis.shapes]
+    gradient, both = torch.empty_like(flat), large_empty(x, 1 + len(x), sum(sizes), flat.shape[1])
+    parts, roots = both.split(sizes, 1), remainder.weight.sqrt().expand(len(rows), -1)
+    for run, block in term.model.chunks(flat, term.inputs, jacobian=True):
         back = pulled[..., run].mT
         back = (back @ response if term.shares is None else back).transpose(0, 1).flatten(1)
         gradient[:, run] = (back[:, None] @ block.flatten(2).mT)[:, 0, 1:].T
-        projected = torch.cat([block[:, :, s] @ v for s, v in enumerate(vectors)], -1)[:, 1:]
-        jacobian[..., run] = projected.permute(1, 2, 0)
-        for k, part in enumerate(projected.split(groups, -1)):
-            information[k, ..., run] = (part @ part.mT).permute(1, 2, 0)
+        probed = []
+        for s, planes in enumerate(block.permute(2, 1, 3, 0)):
+            projected = rows[s].expand(len(planes), -1, -1).bmm(planes)
+            parts[s][..., run] = projected[:, : sizes[s]]
+            probed.append(projected[1:, sizes[s] :] * roots[s, run])
+        rest = torch.cat(probed, 1)
+        remainder.total[..., run] += (rest[:, None] * rest).sum(2)
+    groups = sizes if len(term.maps) > 1 else [sum(sizes)]
     maps = [image.expand(size, -1, -1, -1) for image, size in zip(term.maps, groups, strict=True)]
     weight = torch.cat(maps) if len(maps) > 1 else maps[0]
-    return Linearized(term, basis, gradient.view_as(x), jacobian, weight, information)
+    return Linearized(term, basis.shapes, gradient.view_as(x), both[0], both[1:], weight, groups)
+
+
+def _response(term: WindowTerm) -> Tensor:
+    """(nw, nf)."""
+    model = term.model
+    if model.response is not None:
+        return model.response
+    return term.job.like.new_ones(model.kernel.samples).diag()[: model.size]
+
+
+def _on_samples(term: WindowTerm, basis: list[Tensor]) -> list[Tensor]:
+    """The basis as rows (k_s, nf) that act on the kernel's own samples."""
+    return [rows @ _response(term) for rows in basis]
+
+
+def product(columns: Tensor, v: Tensor, total: Tensor | None = None) -> Tensor:
+    """sum over i of columns[i] v[i] for (i, j, n) and (i, n), added to `total` (j, n) if given."""
+    result = columns.new_zeros(columns.shape[1:]) if total is None else total
+    for run in runs(result, len(result)):
+        part = result[:, run]
+        for column, row in zip(columns[..., run], v[:, run], strict=True):
+            part.addcmul_(column, row)
+    return result

@@ -17,7 +17,7 @@ from torchinv.physics.kernel import TEMPORARIES, chunk_samples
 #: Spectral shapes that the compressed Jacobian of one Stokes parameter keeps, at most.
 _SHAPES = 12
 #: Bands of the preconditioner, at most.
-_BANDS = 5
+_BANDS = 4
 #: Vectors of unknowns that LM, CG, the penalties and their temporaries hold at once.
 _VECTORS = 24
 #: The share of a budget that one chunk's temporaries may take, and the bytes that they always may.
@@ -71,16 +71,16 @@ def _coupled(job: Job, ranks: int) -> float:
     ]
     data = [pixels * _samples(w) for pixels, w in zip(seen, windows, strict=True)]
     shapes = sum(_shapes(job, window) for window in windows)
-    # The data, the residuals at the present point, the Jacobian, each window's JᵀJ and their stack.
-    held = 2 * sum(data) + n * p * (shapes + 2 * p * len(windows))
+    # The data, the present residuals, the spectra and Jacobian, each window's JᵀJ, the remainder.
+    held = 2 * sum(data) + n * ((1 + p) * shapes + p * p * (len(windows) + 1))
     planes = n * max(_planes(window) for window in windows)
     # A trial point's spectra and residuals, or else the linear solve.
-    passing = max(planes + 2 * sum(data) + 6 * p * n, n * p * (p * _BANDS + _VECTORS))
+    passing = max(planes + 2 * sum(data) + 6 * p * n, n * p * ((p + 2) * _BANDS + _VECTORS))
     reach = max(optics_of(job, window).reach(layout.solved) for window in windows)
     extended = min(ny, rows + 2 * reach) / ny
     block = min(max(4 * whole, block_size(job)), whole * max(map(_samples, windows)))
-    # Every rank sees all the maps when it chooses the weights.
-    gathered = whole * (2 * p + 8)
+    # Every rank sees one whole map at a time when it chooses the weights.
+    gathered = whole * 10
     numbers = held + passing + BLOCK_COPIES * block * extended + gathered + _chunk(job, n)
     sparse = sum(pixels for pixels, w in zip(seen, windows, strict=True) if _is_warped(job, w))
     return numbers * job.like.element_size() + _SPARSE_ROW * sparse

@@ -9,7 +9,7 @@ Averages over k then give the pixel's errors, blur and smoothing included, at a 
 the cost of one linear solve.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from torchinv.inversion.job import Job
 from torchinv.inversion.penalties import Roughness
 from torchinv.inversion.term import WindowTerm
 from torchinv.optim import small_matrices
+from torchinv.physics.spectral import cosine_basis
 
 #: Cycles per pixel, and per frame, at which one group of waves ends and the next begins.
 _RINGS = (0.008, 0.016, 0.03, 0.05, 0.08, 0.12, 0.16, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45, 0.5, 0.6)
@@ -85,8 +86,8 @@ class Modes:
             small_matrices.diagonal(matrix).add_(penalty[..., None])
             yield run, small_matrices.invert_free_(matrix, free[:, None, run])
 
-    def power(self, x: Tensor) -> Tensor:
-        """(p, m) mean square amplitudes of x (p, nt, ny, nx); white noise gives its variance."""
+    def power(self, x: Iterable[Tensor]) -> Tensor:
+        """(p, m) mean square amplitudes of p maps (nt, ny, nx); white noise gives its variance."""
         rows, columns = (self.job.tensor(_taper(n)) for n in self.job.grid.shape)
         taper = rows[:, None] * columns
 
@@ -104,7 +105,7 @@ class Modes:
         return torch.stack(result) / self._counts / taper.square().sum()
 
     def texture(self, x: Tensor) -> Tensor:
-        """(p, nt, ny, nx) where x has fine detail: its smoothed squared Laplacian, of mean 1."""
+        """(p, nt, ny, nx) where x has fine detail: its smoothed squared Laplacian."""
         result = []
         for parts in self._unwrapped(x):
             wide = pad(parts, (1, 1, 1, 1), mode="replicate")
@@ -112,10 +113,10 @@ class Modes:
             energy = laplacian.square().sum(0)
             for _ in range(2):
                 energy = avg_pool2d(energy, 3, 1, 1, count_include_pad=False)
-            result.append((energy / energy.mean()).nan_to_num(1))
+            result.append(energy)
         return torch.stack(result)
 
-    def _unwrapped(self, x: Tensor) -> Iterator[Tensor]:
+    def _unwrapped(self, x: Iterable[Tensor]) -> Iterator[Tensor]:
         """Each unknown as (1, nt, ny, nx), or an angle as the two coordinates of its circle."""
         for maps, unknown in zip(x, self.job.coordinates.unknowns, strict=True):
             if unknown.period:
@@ -126,10 +127,7 @@ class Modes:
 
     def _cosine_transform(self, x: Tensor) -> Tensor:
         """Along time. Unlike a Fourier transform it does not join the last frame to the first."""
-        k = np.arange(self.job.frames)
-        basis = np.cos(np.pi * np.outer(k, k + 0.5) / len(k))
-        basis /= np.linalg.norm(basis, axis=1, keepdims=True)
-        return (self.job.tensor(basis) @ x.flatten(2)).view_as(x)
+        return (self.job.tensor(cosine_basis(self.job.frames)) @ x.flatten(2)).view_as(x)
 
     def _sums(self, spectra: Tensor) -> Tensor:
         """(k, nt, ny, nx // 2 + 1) -> (k, m), counting the mirror image that `rfft2` leaves out."""

@@ -7,19 +7,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchinv.inversion.compression import spectral_basis
+from torchinv.inversion.compression import spectral_basis, whole_basis
 from torchinv.inversion.constraints import bounds, encode_model
-from torchinv.inversion.errors import ignorance
 from torchinv.inversion.job import Job
 from torchinv.inversion.layout import Layout
-from torchinv.inversion.linearized import Linearized, linearize
+from torchinv.inversion.linearized import Linearized, Remainder, linearize
 from torchinv.inversion.modes import Modes
 from torchinv.inversion.penalties import Penalty, Pull, Roughness, UserPenalty
 from torchinv.inversion.preconditioner import Bands
+from torchinv.inversion.quadratic import CoupledLinearization
 from torchinv.inversion.strip import Strip
 from torchinv.inversion.term import WindowTerm
-from torchinv.optim import Linearization, Point, Problem, small_matrices
-from torchinv.optim.conjugate_gradient import Map, dot
+from torchinv.optim import Point, Problem
+from torchinv.optim.conjugate_gradient import dot
+from torchinv.physics.memory import large_empty
 
 #: About this many pixels stand for the field when a basis or a weight is chosen.
 _SAMPLE = 300
@@ -97,7 +98,7 @@ class CoupledProblem(Problem):
             point, merit=sum(point.squares) + float(self.strip.sum(torch.stack(parts).sum()))
         )
 
-    def linearize(self, point: Point) -> "CoupledLinearization":
+    def linearize(self, point: Point) -> CoupledLinearization:
         assert isinstance(point, Misfit)
         misfit = self._local_misfit(point)
         typical = sum(point.squares) / (self.job.frames * self.layout.fitted.size) + 1e-30
@@ -106,9 +107,15 @@ class CoupledProblem(Problem):
         worst *= self.job.frames * self.job.grid.size / self.strip.sum(worst.sum()).clamp(min=1e-30)
         chance = worst + self.core
         votes = torch.where(self.lottery < chance, chance * self._odds, 0).flatten()
-        pairs = zip(self.terms, point.residuals, strict=True)
-        windows = [self._linearize_window(t, point.x, residual, votes) for t, residual in pairs]
-        return CoupledLinearization(self, point.x, windows, misfit + 0.1 * typical)
+        x, floor = point.x, 0.1 * typical
+        remainder = large_empty(x, len(x), *x.flatten(1).shape).zero_()
+        # Odd pixels come in small patches, which the windows see as they do the second band.
+        seen = self.bands.coverage[:, 1].split([len(term.maps) for term in self.terms])
+        windows = [
+            self._linearize_window(term, x, residual, votes, Remainder(remainder, weight))
+            for term, residual, weight in zip(self.terms, point.residuals, seen, strict=True)
+        ]
+        return CoupledLinearization(self, x, windows, remainder, misfit + floor)
 
     def misfit_map(self, x: Tensor) -> Tensor:
         """(nt, ny, nx) the squared residuals at x, each shared among the pixels that caused it."""
@@ -122,17 +129,19 @@ class CoupledProblem(Problem):
         return self.strip.sum(values.sum(-1)) / self._sampled
 
     def advance(self, x: Tensor, step: Tensor) -> Tensor:
-        # A few wild pixels should not make the whole field take a shorter step.
-        return super().advance(x, step * (MAX_MOVE / step.abs().amax(0)).clamp(max=1))
+        return super().advance(x, self.limited(step))
+
+    def limited(self, step: Tensor) -> Tensor:
+        """`step`, shortened in its wild pixels, so that those do not hold back the whole field."""
+        return step * (MAX_MOVE / step.abs().amax(0)).clamp(max=1)
 
     def _linearize_window(
-        self, term: WindowTerm, x: Tensor, residual: Tensor, votes: Tensor
+        self, term: WindowTerm, x: Tensor, residual: Tensor, votes: Tensor, remainder: Remainder
     ) -> Linearized:
         if loss := self.job.settings.solver.compression:
-            prior = self.weights.sum(0) + 1
-            basis = spectral_basis(term, x.flatten(1), votes, prior, loss)
-            return linearize(term, x, residual, basis)
-        window = linearize(term, x, residual, [row.sqrt().diag() for row in term.spectrum])
+            basis = spectral_basis(term, x.flatten(1), votes, self.weights.sum(0) + 1, loss)
+            return linearize(term, x, residual, basis, remainder)
+        window = linearize(term, x, residual, whole_basis(term), remainder)
         spectrum = term.spectrum.reshape(-1, 1, 1, 1).clamp(min=1e-30)
         return replace(window, weight=term.exact_weights() / spectrum)
 
@@ -156,60 +165,6 @@ class CoupledProblem(Problem):
         pairs = zip(self.terms, point.residuals, strict=True)
         maps = [t.view.adjoint(r.square().sum((0, 1))[None])[0] for t, r in pairs]
         return torch.stack(maps).sum(0).clamp(min=0)
-
-
-class CoupledLinearization(Linearization):
-    """sum over windows of Jᵀ Dᵀ W D J, plus the penalties' Lᵀ L. It is applied, never formed.
-
-    Attributes:
-        information: (g, p, p, n) each pixel's JᵀJ, for the g weight maps of all windows.
-        diagonal: (p,) typical curvature of the penalties other than roughness.
-        metric: (nt, ny, nx) the local misfit. Gauss-Newton neglects a term that grows with the
-            residual, so a pixel that fits badly is damped more, and does not hold back the rest.
-    """
-
-    metric: Tensor
-
-    def __init__(
-        self, problem: CoupledProblem, x: Tensor, windows: list[Linearized], metric: Tensor
-    ) -> None:
-        self.problem, self.x, self.windows, self.metric = problem, x, windows, metric
-        self.information = torch.cat([window.information for window in windows])
-        self.fixed_penalties = [penalty.linearize(x) for penalty in problem.penalties]
-        self.diagonal = sum((d for _, d in self.fixed_penalties), x.new_zeros(len(x)))
-        self.reweigh()
-
-    def reweigh(self) -> None:
-        """Take up the problem's present weights."""
-        pairs = zip(self.problem.roughness, self.problem.weights, strict=True)
-        self.roughness = [roughness.linearize(self.x, weight) for roughness, weight in pairs]
-        self.penalties = [*self.roughness, *(model for model, _ in self.fixed_penalties)]
-        gradients = [window.gradient for window in self.windows]
-        self.gradient = torch.stack(gradients + [part.gradient for part in self.penalties]).sum(0)
-
-    def curvature(self) -> Tensor:
-        """(p,) the field's mean diagonal of JᵀWJ, as if nothing were blurred."""
-        problem = self.problem
-        diagonals = small_matrices.diagonal(self.information[..., problem.sample].movedim(0, 2))
-        weighted = (diagonals * problem.modes.density[:, problem.sample]).sum(1)
-        return problem.mean(weighted) / problem.job.binning**2
-
-    def normal(self, v: Tensor) -> Tensor:
-        total = self.penalties[0].normal(v)
-        for penalty in self.penalties[1:]:
-            total += penalty.normal(v)
-        for window in self.windows:
-            window.add_normal(v, total)
-        return total
-
-    def preconditioner(self, damping: float, free: Tensor) -> Map:
-        diagonal = (
-            self.diagonal[:, None]
-            + damping * self.metric.flatten()
-            + ignorance(self.problem.job)[:, None]
-        )
-        problem = self.problem
-        return problem.bands.inverse(self.information, problem.weights, diagonal, free.flatten(1))
 
 
 def _sum_of_squares(planes: Tensor) -> Tensor:

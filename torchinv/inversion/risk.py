@@ -18,7 +18,8 @@ import torch
 from torch import Tensor
 
 from torchinv.inversion.errors import ignorance
-from torchinv.inversion.problem import CoupledLinearization, Misfit
+from torchinv.inversion.problem import Misfit
+from torchinv.inversion.quadratic import CoupledLinearization
 from torchinv.optim import small_matrices
 
 #: Waves whose mean g² is below the first say nothing of the true power; above the second, they
@@ -61,7 +62,9 @@ class Risk:
         )
         noise = sum(point.squares) / max(problem.count - float(fitted), 0.1 * problem.count)
         strip = problem.strip
-        seen = strip.agreed(modes.power(strip.gather(x)[..., *problem.layout.core]))
+        core = (..., *problem.layout.core)
+        # One map at a time, since each process needs it whole.
+        seen = strip.agreed(modes.power(strip.gather(maps)[core] for maps in x))
         signal = (seen - noise * problem.mean(kept * variance)).clamp(min=0)
         curvature = torch.where(variance > 0, kept / variance, 0)
         return cls(model, curvature, signal, problem.mean(kept.square()), noise)
@@ -74,18 +77,18 @@ class Risk:
         for row in range(len(weights)):
             trials = weights.repeat(len(factors), 1, 1)
             trials[:, row] *= factors[:, None]
-            risks = torch.stack([self._risk(trial, power) for trial in trials])
+            errors = torch.stack([self._errors(trial, power) for trial in trials])
+            risks = problem.mean(errors)
             # Of weights that are nearly as good, the one nearest to the present one wins.
             best = (risks * (1 + 0.02 * factors.log().square()[:, None].to(risks))).argmin(0)
             weights[row] *= torch.where(risks.amax(0) > 0, factors[best], 1)
         return weights
 
-    def _risk(self, weights: Tensor, power: Tensor) -> Tensor:
-        """(p,) the mean square error of each unknown."""
+    def _errors(self, weights: Tensor, power: Tensor) -> Tensor:
+        """(p, pixels) the mean square error of each unknown."""
         penalty = penalty_curvature(self.model, weights)[..., None]
         error = penalty.square() * power[..., None] + self.noise * self.curvature
-        problem = self.model.problem
-        return problem.mean(error / (self.curvature + penalty).square()) @ problem.modes.share
+        return self.model.problem.modes.share @ (error / (self.curvature + penalty).square())
 
 
 def penalty_curvature(model: CoupledLinearization, weights: Tensor) -> Tensor:

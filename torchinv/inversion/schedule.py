@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchinv.data import check_choice
 from torchinv.inversion.job import Job
-from torchinv.inversion.problem import CoupledLinearization, Misfit
+from torchinv.inversion.problem import Misfit
+from torchinv.inversion.quadratic import CoupledLinearization
 from torchinv.inversion.risk import Risk
 
 #: In the first stage the weight is this times chi2, so it eases off as the fit improves.

@@ -18,8 +18,8 @@ from torchinv.inversion.view import View
 from torchinv.physics.memory import large_empty
 from torchinv.physics.spectral import lagrange_weights
 
-#: Pixels times planes that go through an operator together.
-_BLOCK = {"cpu": 500_000, "cuda": 200_000_000}
+#: Pixels times planes that go through a view together, in one exchange between processes.
+_BLOCK = {"cpu": 2_000_000, "cuda": 200_000_000}
 #: Copies of a block that an operator holds at once.
 BLOCK_COPIES = 5
 
@@ -73,10 +73,10 @@ class WindowTerm:
         for run, block in model.chunks(x.flatten(1), self.inputs):
             block = block.permute(1, 2, 0)
             planes[..., run] = block[:, :size] if response is None else response @ block
-        planes = planes.view(-1, *x.shape[1:])
-        seen = large_empty(x, len(planes), *self.data.shape[2:])
-        for some in self.blocks(len(planes)):
-            seen[some] = self.view(planes[some])
+        images = planes.view(-1, *x.shape[1:])
+        seen = large_empty(x, len(images), *self.data.shape[2:])
+        for some in self.blocks(len(images)):
+            seen[some] = self.view(images[some])
         return self._shift(seen.unflatten(0, (ns, size)))
 
     def residual(self, predicted: Tensor) -> Tensor:
@@ -95,7 +95,7 @@ class WindowTerm:
         return planes.view(len(residual), -1, planes[0].numel())
 
     def blocks(self, count: int) -> Iterator[slice]:
-        """Runs of planes that fit the cache; the same on every process."""
+        """Runs of planes that go through the view together; the same on every process."""
         pixels = self.job.frames * self.strip.whole.size
         size = max(4, block_size(self.job) // pixels)
         size = math.ceil(count / math.ceil(count / size)) if count else 1

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from torchinv.inversion.errors import ignorance, physical_errors
-from torchinv.inversion.problem import CoupledLinearization, Misfit
+from torchinv.inversion.problem import Misfit
+from torchinv.inversion.quadratic import CoupledLinearization
 from torchinv.inversion.risk import Risk, covariances, penalty_curvature
 from torchinv.optim import ConjugateGradient
 from torchinv.optim.levenberg_marquardt import solve_damped
@@ -52,11 +53,10 @@ def coupled_errors(model: CoupledLinearization, point: Misfit) -> Tensor:
 
 def _texture(model: CoupledLinearization, x: Tensor) -> Tensor:
     """(p, n) how much more detail each owned pixel has than the average."""
-    problem, core = model.problem, (..., *model.problem.layout.core)
-    whole = problem.strip.gather(x)
-    texture = torch.ones_like(whole)
-    texture[core] = problem.modes.texture(whole[core])
-    return texture[..., problem.strip.rows, :].flatten(1)
+    problem, halo = model.problem, model.problem.strip.bounded_halo(3)
+    texture = problem.modes.texture(halo.extend(x))[..., halo.owned, :].flatten(1)
+    total = problem.strip.sum((texture * problem.core.flatten()).sum(1, keepdim=True))
+    return (texture * (problem.job.frames * problem.job.grid.size / total)).nan_to_num(1)
 
 
 def _sampled_noise(model: CoupledLinearization, free: Tensor) -> Tensor:

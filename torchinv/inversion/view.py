@@ -1,5 +1,7 @@
 """How one window sees images on the solved grid."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,6 +13,9 @@ from torchinv.inversion.strip import Strip
 from torchinv.operators import Optics
 from torchinv.operators.convolution import periodic
 from torchinv.operators.retiming import Retiming
+
+#: Pixels times planes whose Fourier transforms stay in a CPU's cache.
+_CACHED = 500_000
 
 
 class View:
@@ -33,13 +38,13 @@ class View:
             self.time = Retiming(source, target, window.grid.shape).to(job.like)
 
     def __call__(self, planes: Tensor) -> Tensor:
-        seen = self.space(self.halo.extend(planes))
+        seen = self._by_parts(self.space, self.halo.extend(planes))
         return seen if self.time is None else self.time(seen)
 
     def adjoint(self, planes: Tensor) -> Tensor:
         """Dᵀ."""
         planes = planes if self.time is None else self.time.adjoint(planes)
-        return self.halo.fold(self.space.adjoint(planes))
+        return self.halo.fold(self._by_parts(self.space.adjoint, planes))
 
     def density(self, weight: Tensor) -> Tensor:
         """A map of weights on the window's pixels, spread over the model's without the PSF."""
@@ -56,3 +61,9 @@ class View:
         along = self.optics.frequencies(self.model, fy, fx)
         steps = self.optics.grid.pixel_scale
         return np.maximum(abs(along[0]) * steps[0], abs(along[1]) * steps[1]) <= 0.5 + 1e-9
+
+    def _by_parts(self, function: Callable[[Tensor], Tensor], planes: Tensor) -> Tensor:
+        size = max(2, _CACHED // (planes.shape[1] * self.halo.grid.size))
+        if not planes.is_cpu or len(planes) <= size:
+            return function(planes)
+        return torch.cat([function(part) for part in planes.split(size)])

@@ -32,12 +32,14 @@ class ConjugateGradient:
     than `tolerance` / k of all that has been gained. A Newton step needs no more than that.
 
     Attributes:
+        negligible: it also stops when iteration k gains less than this / k.
         check_every: iterations between two looks at that rule. Each look waits for the device,
             and nothing else in the loop does. None means 1 on a CPU and 4 elsewhere.
     """
 
     max_iterations: int = 100
     tolerance: float = 0.1
+    negligible: float = 0.0
     check_every: int | None = None
 
     def __call__(
@@ -57,7 +59,7 @@ class ConjugateGradient:
             gain = length * alignment
             decrease += gain
             if k == self.max_iterations or (
-                k % check_every == 0 and k * gain <= self.tolerance * decrease
+                k % check_every == 0 and k * gain <= self.tolerance * decrease + self.negligible
             ):
                 break
             corrected = precondition(residual)

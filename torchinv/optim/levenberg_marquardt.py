@@ -103,12 +103,13 @@ class LevenbergMarquardt:
         self, problem: Problem, point: Point, model: Linearization, step: Solution, damping: float
     ) -> tuple[Point, float]:
         """Where the step leads, and the actual over the predicted decrease of its full length."""
-        reached = problem.evaluate(problem.advance(point.x, step.x))
+        bend = model.bend(step.x)
+        reached = problem.evaluate(problem.advance(point.x, step.x + bend))
         predicted = float(step.decrease + damping * problem.inner(step.x, model.metric * step.x))
         ratio = (point.merit - reached.merit) / predicted if predicted > 0 else 0.0
         if not reached.merit < point.merit:
             # A shorter step costs one evaluation, and a new direction a whole linear solve.
-            reached = problem.evaluate(problem.advance(point.x, 0.4 * step.x))
+            reached = problem.evaluate(problem.advance(point.x, 0.4 * step.x + 0.4**2 * bend))
         return reached, ratio
 
 

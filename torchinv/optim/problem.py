@@ -37,6 +37,10 @@ class Linearization(ABC):
         """Approximates (JᵀJ + damping metric)⁻¹ on the unknowns where `free` is true."""
         return torch.clone
 
+    def bend(self, step: Tensor) -> Tensor | float:
+        """A second-order term c, so that the path t step + t² c follows a curved valley."""
+        return 0.0
+
 
 class Problem(ABC):
     """Minimise sum r(x)² over lower <= x <= upper. Equal bounds fix an unknown."""

@@ -44,6 +44,30 @@ def invert_free_(matrix: Tensor, free: Tensor) -> Tensor:
     return invert_(restrict_(matrix, free)).mul_(free.to(matrix.dtype))
 
 
+def inverse_root_(matrix: Tensor, free: Tensor) -> Tensor:
+    """L⁻¹ for A = L Lᵀ (p, p, ...), with zeros where `free` (p, ...) is false. A is spent.
+
+    Pivots are held as in `invert_`.
+    """
+    floors = diagonal(restrict_(matrix, free)) * (8 * torch.finfo(matrix.dtype).eps)
+    root = torch.zeros_like(matrix)
+    diagonal(root).copy_(free)
+    for k in range(len(matrix)):
+        scale = torch.maximum(matrix[k, k], floors[k]).rsqrt_()
+        column = matrix[k + 1 :, k] * scale
+        matrix[k + 1 :, k + 1 :].addcmul_(column[:, None], column, value=-1)
+        root[k + 1 :, : k + 1].addcmul_(column[:, None], root[k, : k + 1].mul_(scale), value=-1)
+    return root
+
+
+def gram(columns: Tensor) -> Tensor:
+    """JᵀJ (p, p, n) for the columns (p, k, n) of J."""
+    matrix = columns.new_empty(len(columns), len(columns), columns.shape[-1])
+    for i, column in enumerate(columns):
+        matrix[i, i:] = matrix[i:, i] = (column * columns[i:]).sum(1)
+    return matrix
+
+
 def diagonal(matrix: Tensor) -> Tensor:
     """A writable (p, ...) view of the diagonals of (p, p, ...)."""
     return matrix.diagonal(dim1=0, dim2=1).movedim(-1, 0)

@@ -17,6 +17,8 @@ from torchinv.physics.variant import PIXELS, Variant, graph_of
 CHUNK = {"cpu": 14_000, "cuda": 4_000_000}
 #: Numbers that an eager Jacobian holds for each spectral sample, roughly.
 TEMPORARIES = 600
+#: The same for the Jacobian itself and what is made of it.
+_RESULT = 75
 #: Pixels times samples of Jacobian work that take eager mode about half as long as it takes to
 #: compile one kernel, natively and with Inductor. Later runs gain too, so waiting pays from there.
 WORTH_COMPILING = 300_000, 7_000_000
@@ -76,6 +78,8 @@ class Kernel:
         """The same for one run of pixels after another."""
         size = max(16, chunk_samples(x, self.scratch) // self.samples)
         size *= 1 if jacobian else 3
+        if self.is_native(jacobian):  # its result is all that it holds, a share for each thread
+            size *= min(torch.get_num_threads(), TEMPORARIES // _RESULT)
         for start in range(0, x.shape[1], size):
             run = slice(start, start + size)
             yield run, self(x[:, run], [values[run] for values in inputs], jacobian)

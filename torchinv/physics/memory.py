@@ -1,4 +1,4 @@
-"""Keeps a CPU run from spending its time on page faults."""
+"""Keeps a CPU run from spending its time on page faults and cache misses."""
 
 import math
 from functools import cache
@@ -6,6 +6,17 @@ from functools import cache
 import numpy as np
 import torch
 from torch import Tensor
+
+#: Numbers that one core keeps in its cache beside those that stream through it.
+_CACHED = 80_000
+
+
+def runs(like: Tensor, width: int) -> list[slice]:
+    """Pieces of the last axis of `like`, of which `width` rows at a time stay in the cache."""
+    length = like.shape[-1]
+    count = round(length * width / (_CACHED * torch.get_num_threads())) if like.is_cpu else 1
+    size = max(1, math.ceil(length / max(count, 1)))
+    return [slice(start, start + size) for start in range(0, length, size)]
 
 
 def large_empty(like: Tensor, *shape: int) -> Tensor:

@@ -59,6 +59,12 @@ def lagrange_weights(nodes: np.ndarray, x: np.ndarray) -> np.ndarray:
     return weights
 
 
+def cosine_basis(size: int) -> np.ndarray:
+    """Orthonormal rows (size, size); row k has k / (2 size) cycles per sample."""
+    basis = np.cos(np.pi / size * np.outer(np.arange(size), np.arange(size) + 0.5))
+    return basis / np.linalg.norm(basis, axis=1, keepdims=True)
+
+
 def _internal_step(wavelength: np.ndarray) -> float:
     """A whole fraction of the typical observed step, so that even samples lie on the grid."""
     widest = RESOLVING_STEP / LIGHT_SPEED * wavelength.mean()

@@ -17,7 +17,8 @@ from torch import Tensor
 
 from torchinv.inversion.calibration.instrument import Instrument
 from torchinv.inversion.linearized import Linearized
-from torchinv.inversion.problem import CoupledLinearization, CoupledProblem, Misfit
+from torchinv.inversion.problem import CoupledProblem, Misfit
+from torchinv.inversion.quadratic import CoupledLinearization
 from torchinv.inversion.term import WindowTerm
 from torchinv.optim import ConjugateGradient
 from torchinv.optim.levenberg_marquardt import solve_damped
