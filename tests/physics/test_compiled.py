@@ -45,6 +45,7 @@ def test_compiled_inversion_equals_eager_for_any_field_and_sampling(device):
     ("variable", "value", "reason"),
     [
         ("CXX", "no-such-compiler", "no C++ compiler"),
+        ("CXX", "false", "compiling failed"),
         ("TORCHINV_CACHE", __file__, "TORCHINV_CACHE"),
     ],
 )

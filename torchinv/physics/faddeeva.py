@@ -16,6 +16,8 @@ _Q = (
     *(1.0, 11.009402877, 59.887738073, 199.02411733),
     *(428.16386198, 588.79498425, 475.12834061, 172.44560260),
 )
+#: sqrt(pi) w' = 2i R(t) / Q(t), fitted in the same way; sqrt(1 + x²) |error| is below 2e-5.
+_R = (0.4997383168, 5.508492871, 29.153212, 91.54022625, 169.4784497, 172.4429335)
 #: Scales P and Q so that |Q|² stays within the range of float32 up to |z| = 1e5.
 _SMALL = 2.0**-60
 
@@ -30,7 +32,12 @@ def faddeeva(x: Tensor, a: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class _Faddeeva(torch.autograd.Function):
-    """A rational form, differentiated by w' = -2 z w + 2i / sqrt(pi)."""
+    """A rational form, differentiated by w' = -2 z w + 2i / sqrt(pi).
+
+    Those terms cancel in the wings, where the derivative by the Doppler width multiplies their
+    rounding by z. So float32 Jacobians have a form of their own. Reverse mode keeps the identity,
+    as it would have to find Q again.
+    """
 
     generate_vmap_rule = True
 
@@ -46,7 +53,10 @@ class _Faddeeva(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, dx: Tensor | None, da: Tensor | None, _: None) -> tuple[Tensor, Tensor]:
-        return _times(*_slope(*ctx.saved_tensors), dx, da)
+        x, a, weight, re, im = ctx.saved_tensors
+        if x.dtype == torch.float64:
+            return _times(*_slope(x, a, weight, re, im), dx, da)
+        return _times(*_rational_slope(x, a, weight), dx, da)
 
     @staticmethod
     def backward(ctx: Any, d_re: Tensor | None, d_im: Tensor | None) -> Any:
@@ -73,7 +83,17 @@ def _times(re: Tensor, im: Tensor, x: Tensor | None, y: Tensor | None) -> tuple[
 
 def _rational(x: Tensor, a: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
     """P / Q, as good as float32 allows."""
-    p_re, p_im = _polynomial([c * _SMALL / math.sqrt(math.pi) for c in _P], x, a)
+    return _over_q([c / math.sqrt(math.pi) for c in _P], x, a, weight)
+
+
+def _rational_slope(x: Tensor, a: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """In a recorded graph this shares Q with `_rational`."""
+    re, im = _over_q([c * 2 / math.sqrt(math.pi) for c in _R], x, a, weight)
+    return -im, re
+
+
+def _over_q(top: Sequence[float], x: Tensor, a: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    p_re, p_im = _polynomial([c * _SMALL for c in top], x, a)
     q_re, q_im = _polynomial([c * _SMALL for c in _Q], x, a)
     scale = weight / (q_re * q_re + q_im * q_im)
     return _times(p_re, -p_im, q_re * scale, q_im * scale)
