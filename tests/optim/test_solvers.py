@@ -120,3 +120,23 @@ def test_batched_fits_agree_with_scipy_and_survive_a_bad_problem():
             lambda x, k=k: (decay(x) - data[k]).numpy(), [1, 1, 1], bounds=(0, 1.5), ftol=1e-14
         )
         np.testing.assert_allclose(found.x[:, k], expected.x, atol=1e-4)
+
+
+@given(st.integers(1, 11), st.integers(0, 1000))
+def test_gram_and_inverse_root_equal_lapack(size, seed):
+    random = np.random.default_rng(seed)
+    columns, free = random.normal(size=(size, size + 3, 5)), random.random((size, 5)) < 0.7
+    matrix = small_matrices.gram(torch.tensor(columns))
+    np.testing.assert_allclose(matrix, np.einsum("ikn,jkn->ijn", columns, columns), atol=1e-12)
+    roots = small_matrices.inverse_root_(matrix.clone(), torch.tensor(free))
+    for n, chosen in enumerate(free.T):
+        block, expected = np.ix_(chosen, chosen), np.zeros((size, size))
+        expected[block] = np.linalg.inv(np.linalg.cholesky(matrix[..., n].numpy()[block]))
+        np.testing.assert_allclose(roots[..., n], expected, atol=1e-10)
+
+
+def test_the_inverse_root_of_a_singular_matrix_is_finite():
+    columns = torch.tensor(np.random.default_rng(0).normal(size=(9, 4, 200))).float()
+    free = torch.ones(9, 200, dtype=torch.bool)
+    roots = small_matrices.inverse_root_(small_matrices.gram(columns), free)
+    assert roots.isfinite().all() and (small_matrices.diagonal(roots) > 0).all()

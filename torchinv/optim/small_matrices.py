@@ -47,9 +47,11 @@ def invert_free_(matrix: Tensor, free: Tensor) -> Tensor:
 def inverse_root_(matrix: Tensor, free: Tensor) -> Tensor:
     """L⁻¹ for A = L Lᵀ (p, p, ...), with zeros where `free` (p, ...) is false. A is spent.
 
-    Pivots are held as in `invert_`.
+    The diagonal is raised by more than rounding takes from it, and pivots are held as in
+    `invert_`, so the result is finite even for a singular A.
     """
     floors = diagonal(restrict_(matrix, free)) * (8 * torch.finfo(matrix.dtype).eps)
+    diagonal(matrix).add_(floors)
     root = torch.zeros_like(matrix)
     diagonal(root).copy_(free)
     for k in range(len(matrix)):
