@@ -93,7 +93,11 @@ def test_cg_runs_on_tensors_that_have_no_values():
     still = observed(imager(shape=(6, 6)), imager("binned", (3, 3), 0.2))
     problem, model, free = moved_to_meta(list(linear_solve(still, "cpu")), set())
     precondition = problem.bands.inverse(
-        model.information, problem.weights, model.diagonal[:, None], free.flatten(1)
+        model.information,
+        model.remainder,
+        problem.weights,
+        model.diagonal[:, None],
+        free.flatten(1),
     )
     solution = ConjugateGradient(3)(model.normal, model.gradient, precondition, problem.inner)
     assert solution.x.is_meta and solution.x.shape == free.shape

@@ -6,13 +6,20 @@ import numpy as np
 import pytest
 import torch
 
-from tests.inversion.scenes import atmosphere_at, smooth_scene, synthesize, wavelengths, window
+from tests.inversion.scenes import (
+    atmosphere_at,
+    observe,
+    smooth_scene,
+    synthesize,
+    wavelengths,
+    window,
+)
 from torchinv import Grid, MilneEddington, Observation, Settings
 from torchinv.data.settings import updated
 from torchinv.inversion.coupled import CoupledFit
 from torchinv.inversion.job import prepare
 from torchinv.operators import Optics
-from torchinv.optim import ConjugateGradient, LevenbergMarquardt, State
+from torchinv.optim import ConjugateGradient, LevenbergMarquardt
 
 RANDOM = np.random.default_rng(0)
 PSF = RANDOM.random((3, 3))
@@ -70,9 +77,9 @@ def test_normal_operator_and_one_step_equal_a_dense_solve():
     torch.testing.assert_close(model.normal(v).flatten(), jacobian.T @ (jacobian @ v.flatten()))
 
     damped = jacobian.T @ jacobian + 3 * model.metric.expand_as(x).flatten().diag()
-    expected = x - torch.linalg.solve(damped, jacobian.T @ residual(x)).view_as(x)
+    expected = -torch.linalg.solve(damped, jacobian.T @ residual(x)).view_as(x)
     solver = LevenbergMarquardt(ConjugateGradient(300, tolerance=0))
-    torch.testing.assert_close(solver.step(problem, State(point, 3.0)).point.x, expected)
+    torch.testing.assert_close(solver.direction(problem, point, model, 3.0).x, expected)
 
 
 CASES = {
@@ -111,3 +118,59 @@ def test_spectra_that_overflow_do_not_pass_for_missing_data():
     problem, x = problem_of(tiny_observation())
     x[5, 0, 1, 1] = 1e3
     assert not np.isfinite(problem.evaluate(x).merit)
+
+
+def spectral_error(problem, x, step, taken, free=slice(None)):
+    """How far each pixel's weighted spectra after `taken` are from the linear ones of `step`."""
+    (term,) = problem.terms
+    block = torch.cat([b for _, b in term.model.chunks(x.flatten(1), term.inputs, jacobian=True)])
+    block = term.model.observe(block)
+    linear = block[:, 0] + torch.einsum("npsw,pn->nsw", block[:, 1:], step.flatten(1))
+    error = term.model.spectra(problem.advance(x, taken).flatten(1), term.inputs) - linear
+    # Only the part that some change of the `free` unknowns could remove.
+    basis = torch.linalg.qr(block[:, 1:][:, free].flatten(2).mT).Q
+    return (error.flatten(1)[:, None] @ basis).norm()
+
+
+def sharp_problem(**changes):
+    """Data so good that the ridge of the bend does not count."""
+    observation = observe(smooth_scene((3, 4)), noise=1e-6)
+    return problem_of(observation, solver={"compression": 0}, **changes)
+
+
+def test_the_bend_leaves_an_error_of_third_order():
+    problem, x = sharp_problem()
+    model = problem.linearize(problem.evaluate(x))
+    v = torch.tensor(np.random.default_rng(1).normal(size=x.shape))
+    plain = [spectral_error(problem, x, s, s) for s in (0.004 * v, 0.002 * v)]
+    bent = [spectral_error(problem, x, s, s + model.bend(s)) for s in (0.004 * v, 0.002 * v)]
+    assert plain[0] / plain[1] == pytest.approx(4, rel=0.05)
+    assert bent[0] / bent[1] == pytest.approx(8, rel=0.1) and bent[0] < plain[0] / 20
+
+
+def test_the_bend_makes_up_for_an_unknown_that_meets_its_bound():
+    problem, x = sharp_problem(model={"bounds": {"damping": [0.0, 0.4]}})
+    x[6] = problem.upper[6] - 1e-4
+    model, step = problem.linearize(problem.evaluate(x)), torch.zeros_like(x)
+    step[6] = 0.002
+    bend = model.bend(step)
+    assert not bend[6].any()
+    free = torch.arange(9) != 6
+    plain, bent = (spectral_error(problem, x, step, s, free) for s in (step, step + bend))
+    assert bent < plain / 20
+
+
+def test_the_remainder_is_near_what_the_basis_left_out():
+    observation, means = observe(smooth_scene((12, 12)), samples=24), []
+    x = problem_of(observation)[1]
+    for loss in (0, 0.05):
+        problem, _ = problem_of(observation, solver={"compression": loss})
+        model = problem.linearize(problem.evaluate(x))
+        means.append((model.information[0].mean(-1), model.remainder.mean(-1)))
+    (whole, nothing), (kept, remainder) = means
+    # In units of the whole, so that every combination of the unknowns counts alike.
+    white = torch.linalg.cholesky(whole).inverse()
+    left_out, probed = (white @ matrix @ white.T for matrix in (whole - kept, remainder))
+    assert not nothing.any() and left_out.trace() > 0.01
+    assert probed.trace().item() == pytest.approx(left_out.trace().item(), rel=0.2)
+    assert (probed - left_out).norm() < 0.5 * left_out.norm()
