@@ -5,7 +5,9 @@ import pytest
 import torch
 from scipy import special
 
+from tests.physics import direct
 from torchinv.data import Atmosphere, Grid, InputError
+from torchinv.data.lines import find_lines
 from torchinv.experiments import Instrument, make_scene, paper_instruments, simulate, simulator
 from torchinv.experiments.camera import Camera
 from torchinv.experiments.structure import hessian_matrices, operator_matrices
@@ -141,9 +143,16 @@ def test_a_window_that_misses_the_scene_is_refused():
         simulate([instrument(Grid((4, 4), (0.1, 0.1)))], scene)
 
 
-def test_windows_without_a_common_reference_line_are_warned_of(caplog):
-    first = instrument(Grid((2, 2), (0.1, 0.1)))
-    simulate([first, replace(first, name="same")], refine=1)
-    assert not caplog.text
-    simulate([first, replace(first, name="other", lines=("fe6301", "fe6302"))], refine=1)
-    assert "one reference line" in caplog.text
+def test_all_windows_share_the_reference_line_of_the_inversion():
+    grid = Grid((2, 2), (0.1, 0.1))
+    values = np.array([900, 40, 30, 0.5, 0.03, 9, 0.2, 0.2, 0.8])
+    other = replace(instrument(grid), name="b", wavelength=WAVELENGTH - 1, lines=("fe6301",))
+    scene = Atmosphere.from_array(np.tile(values, (2, 2, 1)), grid)
+    observation, _ = simulate([instrument(grid), other], scene, refine=1)
+    weak, strong = find_lines(["fe6302", "fe6301"])
+    own = values.copy()
+    own[4] *= weak.wavelength / strong.wavelength
+    own[5] *= 10 ** (weak.log_gf - strong.log_gf)
+    for window, line, p in zip(observation.windows, (weak, strong), (own, values), strict=True):
+        expected = direct.spectra(p, window.wavelength, [line])
+        np.testing.assert_allclose(window.stokes[1, 0], expected, atol=1e-5)

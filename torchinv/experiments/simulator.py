@@ -1,6 +1,5 @@
 """Observes a scene. Only the spectral synthesis is shared with the inversion."""
 
-import logging
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,13 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from torchinv.data import PARAMETERS, Atmosphere, Grid, InputError, Observation, Window
-from torchinv.data.lines import find_lines
+from torchinv.data.lines import Line, find_lines
 from torchinv.experiments.camera import SPLINE_REACH, Camera, psf_reach
 from torchinv.experiments.cartesian import from_cartesian, to_cartesian
 from torchinv.experiments.instrument import Instrument
 from torchinv.experiments.scene import default_spot_radius, make_scene
-
-log = logging.getLogger(__name__)
 
 _PIXELS_AT_ONCE = 1024
 _CUBE_VALUES = 2**27  # 512 MB; beyond it a window is made a few wavelengths at a time
@@ -47,7 +44,7 @@ def simulate(
         raise InputError(f"refine is {refine} and seed {seed}. Give at least 1 and at least 0.")
     blank = Observation(tuple(instrument.blank_window() for instrument in instruments), mu)
     finest = blank.finest.grid
-    _check_lines(blank)
+    reference = _reference(blank)
     if isinstance(scene, str):
         grid = _covering_grid(blank, refine)
         scene = make_scene(grid, scene, seed, spot_radius=default_spot_radius(finest))
@@ -57,7 +54,7 @@ def simulate(
         # Keep all the detail of a scene that is finer than asked for.
         refine = max(refine, round(min(finest.pixel_scale) / min(scene.grid.pixel_scale)))
         scene = resample(scene, _covering_grid(blank, refine))
-    clean = replace(blank, windows=tuple(_record(scene, window, mu) for window in blank.windows))
+    clean = replace(blank, windows=tuple(_record(scene, w, mu, reference) for w in blank.windows))
     truth = resample(scene, finest)
     noise = [instrument.noise * truth.continuum(mu).mean() for instrument in instruments]
     return add_noise(clean, noise, seed), truth
@@ -93,14 +90,11 @@ def _check_scene(scene: Atmosphere) -> None:
         raise InputError("the scene's `doppler_width` is not positive. Give it in Å.")
 
 
-def _check_lines(observation: Observation) -> None:
+def _reference(observation: Observation) -> Line:
+    """The line that the scene's `eta0` and `doppler_width` refer to, as in an inversion."""
     from torchinv.physics.sampling import strongest
 
-    if len({strongest(find_lines(window.lines)).name for window in observation.windows}) > 1:
-        log.warning(
-            "each window takes the scene's eta0 and doppler_width for its own strongest line, but "
-            "an inversion has one reference line. Give all instruments the same `lines`."
-        )
+    return strongest(find_lines(line for window in observation.windows for line in window.lines))
 
 
 def _check_pointing(scene: Grid, observation: Observation) -> None:
@@ -132,19 +126,21 @@ def _covering_grid(observation: Observation, refine: int) -> Grid:
     return fine.region(slice(first[0], last[0] + 1), slice(first[1], last[1] + 1))
 
 
-def _record(scene: Atmosphere, window: Window, mu: float) -> Window:
+def _record(scene: Atmosphere, window: Window, mu: float, reference: Line) -> Window:
     """`window` with the noise-free spectra that it sees of `scene`."""
     camera = Camera(scene.grid, window.grid, window.psf, window.psf_pixel_scale)
     ns, nw = window.stokes.shape[-2:]
     stokes = np.empty(window.stokes.shape, np.float32)
     parts = min(nw, math.ceil(scene.grid.size * ns * nw / _CUBE_VALUES))
     for part in np.array_split(np.arange(nw), parts):
-        images = camera(_synthesise(scene, window, window.wavelength[part], mu))
+        images = camera(_synthesise(scene, window, window.wavelength[part], mu, reference))
         stokes[..., part] = np.moveaxis(images, 0, -1).reshape(*window.grid.shape, ns, -1)
     return replace(window, stokes=stokes)
 
 
-def _synthesise(scene: Atmosphere, window: Window, wavelength: np.ndarray, mu: float) -> np.ndarray:
+def _synthesise(
+    scene: Atmosphere, window: Window, wavelength: np.ndarray, mu: float, reference: Line
+) -> np.ndarray:
     """(ns * nw, ny, nx) monochromatic images of the scene."""
     import torch
 
@@ -157,6 +153,7 @@ def _synthesise(scene: Atmosphere, window: Window, wavelength: np.ndarray, mu: f
         stokes=window.components,
         spectral_fwhm=window.spectral_fwhm,
         q_angle=window.q_angle,
+        reference=reference,
         compile="never",
     )
     parameters = scene.to_array().reshape(-1, len(PARAMETERS)).astype(np.float32)

@@ -33,12 +33,14 @@ class MilneEddington(nn.Module):
 
     Args:
         wavelength: (nw,) air wavelengths in Å, in any order and spacing.
-        lines: catalogue names or `Line` objects. The one with the largest gf is the reference.
+        lines: catalogue names or `Line` objects.
         mu: cosine of the heliocentric angle.
         stokes: which parameters to return.
         spectral_fwhm: of a Gaussian instrumental profile, in Å.
         spectral_profile: a tabulated instrumental profile instead.
         q_angle: direction of +Q, degrees counter-clockwise from the zero of the azimuth.
+        reference: the line that `eta0` and `doppler_width` refer to, which need not be among
+            `lines`. By default it is the one of them with the largest gf.
         compile: "auto" compiles once enough work has come to gain by it; "always" or "never".
 
     >>> forward = MilneEddington([6302.40, 6302.49, 6302.58], lines=["fe6302"])
@@ -58,6 +60,7 @@ class MilneEddington(nn.Module):
         spectral_fwhm: float | None = None,
         spectral_profile: SpectralProfile | None = None,
         q_angle: float = 0.0,
+        reference: str | Line | None = None,
         compile: str = "auto",
     ) -> None:
         super().__init__()
@@ -71,8 +74,9 @@ class MilneEddington(nn.Module):
         check_choice("compile", compile, ("auto", "always", "never"))
         self.mu, self.compile_mode, self.function = mu, compile, _PhysicalSpectra(stokes)
         profile = instrumental_profile(spectral_fwhm, spectral_profile)
+        self.reference = strongest(self.lines if reference is None else find_lines([reference]))
         tables, response = sampling(
-            self.wavelength, self.lines, strongest(self.lines), mu, q_angle, profile
+            self.wavelength, self.lines, self.reference, mu, q_angle, profile
         )
         for name, table in (*tables._asdict().items(), ("response", response)):
             self.register_buffer(name, table, persistent=False)
