@@ -24,7 +24,7 @@ class Config(SceneConfig):
         output: a folder; by default a new one under outputs/.
         size: pixels of the finer window, one number or [ny,nx].
         device: auto, cpu, cuda or cuda:N.
-        compile: auto, always or never. So small a job is over before a compiler would be.
+        compile: auto, always or never. With a C++ compiler, compiling takes seconds, once.
     """
 
     size: Any = 48

@@ -96,8 +96,8 @@ class SolverSettings:
         max_steps: in one stage, or from one start of a pixel. 0 only evaluates the start.
         tolerance: stop when a step lowers the merit by less than this fraction.
         cg_iterations: the most in one step.
-        compression: share of the Jacobian's information that CG may leave to the block
-            diagonal; 0 keeps every wavelength.
+        compression: share of the Jacobian's information that CG may replace by an estimate
+            within each pixel. The minimum stays the same; 0 keeps every wavelength.
         restarts: rounds of new starts for badly fitted pixels of a pixel-wise fit.
     """
 
@@ -223,7 +223,7 @@ def updated(settings: Group, changes: Mapping[str, Any], prefix: str = "") -> Gr
     for key, value in changes.items():
         check_choice(f"setting {prefix}{key}", key, [entry.name for entry in fields(settings)])
         present = getattr(settings, key)
-        if isinstance(value, Mapping) and type(present).__module__ == __name__:
+        if isinstance(value, Mapping) and _is_group(present):
             value = updated(present, value, f"{prefix}{key}.")
         values[key] = value
     return replace(settings, **values)
@@ -240,6 +240,11 @@ def describe(value: Any) -> Any:
     if value is None or isinstance(value, str | int | float):
         return value
     return value.item() if getattr(value, "shape", None) == () else f"<{type(value).__name__}>"
+
+
+def _is_group(value: Any) -> bool:
+    """Whether it holds settings; an `Atmosphere` is a dataclass too, but is one value."""
+    return type(value).__module__ in (__name__, f"{__package__}.training")
 
 
 def _names(name: str, value: Any) -> list[str]:

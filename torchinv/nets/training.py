@@ -4,8 +4,8 @@ import json
 import logging
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, is_dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -60,7 +60,7 @@ def train(
     """
     if not isinstance(observation, Observation):
         raise InputError("observation: give an Observation, such as torchinv.load(path) returns.")
-    settings = _changed(settings or TrainingSettings(), changes)
+    settings = updated(settings or TrainingSettings(), changes)
     if start is None and not settings.steps:
         raise InputError("steps is 0, so there is nothing to fine-tune. Give start=WEIGHTS.")
     inversion = updated(settings.of_inversion(), {"model": {"catalogue": catalogue}})
@@ -217,11 +217,3 @@ class _Objective(nn.Module):
 def _pace(done: int, total: int) -> float:
     """The share of the highest learning rate: a short rise, then a straight fall to zero."""
     return min(1.0, (done + 1) / (0.03 * total)) * (1 - done / total)
-
-
-def _changed(settings: TrainingSettings, changes: Mapping[str, Any]) -> TrainingSettings:
-    changes = dict(changes)
-    for name, value in changes.items():
-        if isinstance(value, Mapping) and is_dataclass(group := getattr(settings, name, None)):
-            changes[name] = updated(group, value, f"{name}.")
-    return updated(settings, changes)
