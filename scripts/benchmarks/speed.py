@@ -151,18 +151,15 @@ def spot216(options) -> None:
 
 
 def growth(options) -> None:
-    """spot216 mirrored out to ten times its pixels."""
+    """spot216's scene, mirrored out to ten times its pixels, through the same telescopes."""
 
-    def mirrored():
-        observation = torchinv.load(options.data / "benchmark" / "spot216.h5")
-        windows = []
-        for window in observation.windows:
-            more = (0, len(window.stokes) * (684 - 216) // 216)
-            stokes = np.pad(window.stokes, (more, more, (0, 0), (0, 0)), "symmetric")
-            windows.append(replace(window, stokes=stokes))
-        return replace(observation, windows=windows), None
+    def observed():
+        scene = torchinv.load_model(options.data / "benchmark" / "spot216_truth.h5")
+        maps = {name: np.pad(m, (0, 684 - 216), "symmetric") for name, m in scene.maps.items()}
+        wide = torchinv.Atmosphere(maps, replace(scene.grid, shape=(684, 684)))
+        return simulate(paper_instruments((684, 684)), wide)
 
-    coupled(*stored(options, "growth", mirrored))
+    coupled(*stored(options, "growth", observed))
 
 
 def wide_psf(options) -> None:

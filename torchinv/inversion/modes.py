@@ -65,10 +65,13 @@ class Modes:
         self.share = self._counts / self._counts.sum()
         self.frequency = means([np.hypot(fy, fx)])[0, : self.shape[1]]
         self.transfer = means(
-            [view.transfer((ny, nx)).abs().numpy() ** 2 * view.resolved(fy, fx) for view in views]
+            [
+                view.transfer((ny, nx)).abs().numpy() ** 2 * view.resolved(ft, fy, fx)
+                for view in views
+            ]
         )
         self.symbols = means([penalty.symbol(ft, fy, fx) for penalty in roughness])
-        self.density = torch.cat([term.view.density(term.maps).flatten(1) for term in terms])
+        self.density = torch.cat([_steady_density(term).flatten(1) for term in terms])
 
     def covariances(
         self, information: Tensor, penalty: Tensor, free: Tensor, index: Tensor
@@ -135,6 +138,14 @@ class Modes:
         return sums.index_add_(1, self._group, (spectra * self._twice).flatten(1).double()).to(
             spectra
         )
+
+
+def _steady_density(term: WindowTerm) -> Tensor:
+    """(g, nt, ny, nx). A slow window's exposure counts for all the frames until its next one."""
+    density = term.view.density(term.maps)
+    frames = np.arange(density.shape[1])
+    near = np.clip(1 - np.abs(frames - frames[:, None]) * term.view.rate, 0, None)
+    return (term.job.tensor(near / near.sum(0)) @ density.flatten(2)).view_as(density)
 
 
 def _ranks(frequency: np.ndarray, edges: Sequence[float]) -> np.ndarray:

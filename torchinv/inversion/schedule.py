@@ -18,6 +18,9 @@ _COARSE = 100.0
 _EASING = 3.0
 #: Weights are chosen starting from at most this share of the data's mean curvature.
 _MODERATE = 3e-3
+#: In time they start this many times higher. What a weak weight lets wander between a slow
+#: window's exposures would pass for true change, and keep the weight weak.
+_STEADY = 30.0
 #: An automatic weight is at least this share of the data's mean curvature. However low the
 #: noise, structure within a model pixel limits how far the blur can be undone.
 _MODEL_ERROR = 1.5e-4
@@ -78,6 +81,7 @@ class Schedule:
         chosen = present
         if rule != "keep":
             moderate = torch.full_like(present, min(_COARSE, _MODERATE * curvature)) * self.relative
+            moderate[1:] *= _STEADY
             chosen = self._choose(model, point) if rule == "choose" else moderate
             chosen[0] = chosen[0].clamp(min=(_MODEL_ERROR * curvature + _WEAKEST) * self.relative)
         given = self.given.nan_to_num(0) * self.stages[stage].factor * self.relative

@@ -23,6 +23,7 @@ class View:
 
     Attributes:
         kernel: the image of a point source on the model's pixels, footprint included.
+        rate: the window's frames for each of the model's, at most 1.
     """
 
     def __init__(self, job: Job, window: Window, strip: Strip, smooth: bool = False) -> None:
@@ -34,8 +35,10 @@ class View:
         self.space = self.optics.operator(self.halo.grid, edge, smooth).to(job.like)
         self.time: Retiming | None = None
         source, target = job.time, window.time
+        self.rate = 1.0
         if source is not None and target is not None and not np.array_equal(source, target):
             self.time = Retiming(source, target, window.grid.shape).to(job.like)
+            self.rate = _rate(source, window.frame_times)
 
     def __call__(self, planes: Tensor) -> Tensor:
         seen = self._by_parts(self.space, self.halo.extend(planes))
@@ -56,14 +59,24 @@ class View:
         """The kernel's spectrum on the frequencies of `rfft2` for images of `shape`."""
         return torch.from_numpy(np.fft.rfft2(periodic(self.kernel, shape)))
 
-    def resolved(self, fy: np.ndarray, fx: np.ndarray) -> np.ndarray:
-        """Which frequencies, in cycles per model pixel, the window's pixels sample unaliased."""
+    def resolved(self, ft: np.ndarray, fy: np.ndarray, fx: np.ndarray) -> np.ndarray:
+        """Which frequencies, in cycles per frame and pixel of the model, are sampled unaliased."""
         along = self.optics.frequencies(self.model, fy, fx)
         steps = self.optics.grid.pixel_scale
-        return np.maximum(abs(along[0]) * steps[0], abs(along[1]) * steps[1]) <= 0.5 + 1e-9
+        spatial = np.maximum(abs(along[0]) * steps[0], abs(along[1]) * steps[1])
+        return np.maximum(spatial, ft / self.rate) <= 0.5 + 1e-9
 
     def _by_parts(self, function: Callable[[Tensor], Tensor], planes: Tensor) -> Tensor:
         size = max(2, _CACHED // (planes.shape[1] * self.halo.grid.size))
         if not planes.is_cpu or len(planes) <= size:
             return function(planes)
         return torch.cat([function(part) for part in planes.split(size)])
+
+
+def _rate(model: np.ndarray, window: np.ndarray) -> float:
+    """The model's cadence over the window's, for their frames' times."""
+    if len(model) == 1:
+        return 1.0
+    cadence = np.median(np.diff(model))
+    interval = np.median(np.diff(window)) if len(window) > 1 else np.ptp(model)
+    return float(cadence / max(interval, cadence))
