@@ -109,13 +109,13 @@ def optics(_):
 
 
 def sunspot(data):
-    """Two reductions of one Hinode scan; the central 32 x 32 pixels of the coarser."""
+    """Two reductions of one Hinode scan; the finer is cropped to the field of the coarser."""
     if data is None:
         print("  skipped: give --data, a folder with hinode/sunspot_iv.h5 and sunspot_i_048.npz")
         return
     files = [data / "hinode/sunspot_iv.h5", data / "hinode/sunspot_i_048.npz"]
     second = {"instrument": "hinode_sp", "pixel_scale": 0.48, "calibrate_wavelength": "none"}
-    each = [{"crop": [48, 80, 48, 80]}, second | {"crop": [131, 174, 97, 140]}]
+    each = [{}, second | {"crop": [67, 238, 33, 204]}]
     observation = torchinv.load(files, each=each)
     for window in observation.windows:
         print(

@@ -20,6 +20,7 @@ import tempfile
 import time
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -44,6 +45,7 @@ def worker(words):
     from torchinv.cli import main
     from torchinv.cluster import Ranks
     from torchinv.inversion.linearized import Linearized
+    from torchinv.inversion.quadratic import CoupledLinearization
     from torchinv.optim import ConjugateGradient
 
     facts = Counter(interpreter=resident("VmRSS"), sent=0, messages=0, planes=0, cg_cpu=0)
@@ -68,6 +70,7 @@ def worker(words):
         },
     )
     watch(Linearized, "add_normal", lambda _, window, *rest: {"planes": len(window.weight)})
+    watch(CoupledLinearization, "normal", lambda _, model, v: {"cg_pixels": v[0].numel()})
     watch(ConjugateGradient, "__call__", lambda seconds, *_: {"cg_cpu": seconds})
     began = time.process_time()
     status = main(["invert", *words])
@@ -125,7 +128,8 @@ def agreement(data, small):
         invert("turned.h5", "n.h5", ranks=ranks)
         many = torchinv.load_result("n.h5")
         difference = many.model.b_los - one.model.b_los
-        edges = np.arange(1, ranks) * layout.solved.shape[0] // ranks - layout.core[0].start
+        pairs = layout.solved.shape[0] // 2
+        edges = np.arange(1, ranks) * pairs // ranks * 2 - layout.core[0].start
         rows = [r for r in np.r_[edges - 1, edges] if 0 <= r < len(difference)]
         print(
             f"{ranks} ranks: B_los differs by {rms(difference):.2f} G rms, and by "
@@ -154,17 +158,17 @@ def speedup(data, small):
     layout, windows = estimate(source)[1], torchinv.load(source, defer=True).windows
     (ny, nx), reach = layout.solved.shape, len(windows[0].psf) // 2 + 1
     samples = sum(math.prod(window.stokes.shape[-2:]) for window in windows)
-    steps, iterations, shapes = (
-        two["steps"],
-        two["cg_iterations"],
-        two["planes"] / two["cg_iterations"],
-    )
-    traffic = 16 * nx * (iterations * (reach * shapes + 12 * 9) + steps * reach * samples)
-    per_step = (one["cpu"] - one["cg_cpu"]) / one["steps"] / (ny * nx)
-    per_iteration = one["cg_cpu"] / one["cg_iterations"] / (ny * nx)
-    modelled = nx * ((ny / 2 + reach) * (steps * per_step + iterations * per_iteration))
+    shapes = two["planes"] / two["cg_iterations"]
+    # Work on the binned grid counts a quarter.
+    steps = [run["jacobian_evaluations"] / (ny * nx) for run in runs]
+    iterations = [run["cg_pixels"] * ranks / (ny * nx) for ranks, run in enumerate(runs, 1)]
+    traffic = 16 * nx * (iterations[1] * (reach * shapes + 6 * 27) + steps[1] * reach * samples)
+    per_step = (one["cpu"] - one["cg_cpu"]) / steps[0] / (ny * nx)
+    per_iteration = one["cg_cpu"] / iterations[0] / (ny * nx)
+    modelled = nx * (ny / 2 + reach) * (steps[1] * per_step + iterations[1] * per_iteration)
     print(
-        f"model: {ny} x {nx} solved, h {reach}, S {samples}, k {shapes:.0f}; {per_step * 1e6:.1f} "
+        f"model: {ny} x {nx} solved, h {reach}, S {samples}, k {shapes:.0f}, L {steps[1]:.1f}, "
+        f"C {iterations[1]:.0f}; {per_step * 1e6:.1f} "
         f"us a pixel and step, {per_iteration * 1e6:.2f} us a pixel and CG iteration; for 2 ranks "
         f"{traffic / 1e9:.2f} GB sent and {modelled:.1f} s of CPU"
     )
@@ -172,6 +176,17 @@ def speedup(data, small):
         f"speed-up {one['seconds'] / two['seconds']:.2f} for the solve and "
         f"{one['wall'] / two['wall']:.2f} with start-up; memory {two['own'] / one['own']:.2f}"
     )
+    with get_context("spawn").Pool(2) as pool:
+        slower = max(pool.map(partial(_apart, source), ("left", "right"))) / one["seconds"]
+    print(f"two unrelated runs at once take {slower:.2f} times as long: at most {2 / slower:.2f}")
+
+
+def _apart(source, folder):
+    """Seconds of a solve on one rank, in a folder of its own."""
+    Path(folder).mkdir(exist_ok=True)
+    os.chdir(folder)
+    invert(source, "n.h5")
+    return torchinv.load_result("n.h5").statistics["seconds"]
 
 
 def kills(data, small):

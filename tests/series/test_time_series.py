@@ -141,3 +141,15 @@ def test_from_a_file_to_a_movie(pair, tmp_path, monkeypatch):
     for path in ("figures/movie.gif", "data_movie.gif"):
         with Image.open(path) as movie:
             assert movie.n_frames == 7
+
+
+def test_what_only_a_slow_raster_sees_does_not_wander_between_its_visits():
+    cameras = camera("imager", 12, 0.13, "I", 2e-3), camera("slit", 6, 0.26, "IQUV", 1e-3)
+    times = 20.0 * np.arange(13), 20.0 * np.arange(12).reshape(2, 6) + 10
+    observation, truth = simulate_series(cameras, times, evolving_scene(FIELD, "spot"), refine=1)
+    result = torchinv.invert(observation, compile="never")
+    found, true = (
+        (m["azimuth"][6:] - m["azimuth"][:-6] + 90) % 180 - 90 for m in (result.model, truth)
+    )
+    strong = truth.b_trans[6:] > 300
+    assert np.std(found[strong]) < 2 * np.std(true[strong])

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchinv.physics.transfer import Medium, Spectrograph, emergent
 
-#: G². Keeps the square roots of the Cartesian form differentiable at zero field.
-SOFTENING = 1e-6
+#: G². Keeps the square roots of the Cartesian form differentiable at zero field. With less,
+#: float32 rounding spoils the derivatives there.
+SOFTENING = 1e-2
 
 
 @dataclass(frozen=True)
