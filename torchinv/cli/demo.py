@@ -31,7 +31,7 @@ class Config(SceneConfig):
     aperture: float = 0.5
     samples: int = 24
     device: str = "auto"
-    compile: str = "never"
+    compile: str = "auto"
 
 
 def run(config: Config) -> None:

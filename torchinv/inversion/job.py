@@ -102,6 +102,15 @@ class Job:
         time, cadence = window.time.reshape(len(window.time), -1), np.median(np.diff(self.time))
         return (time >= self.time[0] - cadence) & (time <= self.time[-1] + cadence)
 
+    def frame_rate(self, name: str) -> float:
+        """The frames of the window `name` for each of the model's, at most 1."""
+        if self.time is None or self.frames == 1:
+            return 1.0
+        (window,) = (window for window in self.observation.windows if window.name == name)
+        steps = np.diff(window.frame_times[self.timely(window).any(1)])
+        cadence = np.median(np.diff(self.time))
+        return float(cadence / max(np.median(steps) if len(steps) else np.ptp(self.time), cadence))
+
     def model(self, window: Window, shift_after_blur: bool = False) -> WindowModel:
         """The forward model of one window."""
         if self.custom is not None:

@@ -23,7 +23,7 @@ class View:
 
     Attributes:
         kernel: the image of a point source on the model's pixels, footprint included.
-        rate: the window's frames for each of the model's, at most 1.
+        rate: see `Job.frame_rate`.
     """
 
     def __init__(self, job: Job, window: Window, strip: Strip, smooth: bool = False) -> None:
@@ -35,10 +35,9 @@ class View:
         self.space = self.optics.operator(self.halo.grid, edge, smooth).to(job.like)
         self.time: Retiming | None = None
         source, target = job.time, window.time
-        self.rate = 1.0
+        self.rate = job.frame_rate(window.name)
         if source is not None and target is not None and not np.array_equal(source, target):
             self.time = Retiming(source, target, window.grid.shape).to(job.like)
-            self.rate = _rate(source, window.frame_times)
 
     def __call__(self, planes: Tensor) -> Tensor:
         seen = self._by_parts(self.space, self.halo.extend(planes))
@@ -71,12 +70,3 @@ class View:
         if not planes.is_cpu or len(planes) <= size:
             return function(planes)
         return torch.cat([function(part) for part in planes.split(size)])
-
-
-def _rate(model: np.ndarray, window: np.ndarray) -> float:
-    """The model's cadence over the window's, for their frames' times."""
-    if len(model) == 1:
-        return 1.0
-    cadence = np.median(np.diff(model))
-    interval = np.median(np.diff(window)) if len(window) > 1 else np.ptp(model)
-    return float(cadence / max(interval, cadence))
