@@ -61,7 +61,7 @@ class Arithmetic(TorchDispatchMode):
 
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
         result, name = op(*args, **kwargs or {}), op.overloadpacket.__name__
-        if name in ("add", "sub", "rsub", "mul", "reciprocal", "sum"):
+        if name in ("add", "sub", "rsub", "mul", "div", "reciprocal", "sum"):
             self.count += (args[0] if name == "sum" else result).numel()
         return result
 

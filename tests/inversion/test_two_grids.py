@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 
 from tests.inversion.scenes import changed, wavelengths
-from torchinv import Grid, Settings, Window
+from torchinv import Atmosphere, Grid, Settings, Window, invert
 from torchinv.data.settings import updated
 from torchinv.experiments import Instrument, simulate
 from torchinv.inversion.binning import binned_window
 from torchinv.inversion.coupled import CoupledFit
 from torchinv.inversion.job import prepare
+from torchinv.inversion.strip import Strip
 from torchinv.inversion.two_grids import TwoGridFit
 from torchinv.optim import Status
 
@@ -91,3 +92,28 @@ def test_two_grids_reach_the_minimum_of_one(case):
     assert fit._is_oversampled() == (case == "oversampled")
     assert ours.weights.equal(plain.weights) and our_merit == pytest.approx(merit, rel=3e-3)
     assert (ours.x - plain.x)[core][:4].square().mean().sqrt() < 0.01
+
+
+@pytest.mark.parametrize("as_atmosphere", [False, True])
+def test_maps_without_geometry_keep_their_place_on_the_binned_grid(as_atmosphere):
+    observation, truth = simulate([imager(scale=0.03)], "quiet", refine=1)
+    ramp = np.linspace(0.1, 0.4, 32) * np.ones((32, 1))
+    given = Atmosphere(truth.maps | {"damping": ramp}, Grid((32, 32))) if as_atmosphere else ramp
+    shown = []
+    invert(
+        observation,
+        model={"fixed": {"damping": given}},
+        solver={"max_steps": 1},
+        callbacks=[lambda progress: shown.append((progress.stage, progress.model()["damping"]))],
+    )
+    assert "binned" in shown[0][0] and "binned" not in shown[-1][0]
+    for _, damping in shown:
+        np.testing.assert_allclose(damping, ramp, atol=0.01)
+
+
+def test_a_binned_checkpoint_goes_on_where_the_rows_cannot_be_binned(monkeypatch):
+    job = prepare(simulate([imager()], "quiet", refine=1)[0], Settings())
+    cursor = TwoGridFit.of(job).start()
+    monkeypatch.setattr(Strip, "can_bin", False)
+    later = TwoGridFit.of(job).step(cursor)
+    assert cursor.binned and not later.binned and later.steps == 1

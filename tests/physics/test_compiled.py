@@ -9,7 +9,7 @@ import torch
 from tests.inversion.scenes import observe, smooth_scene
 from tests.physics import direct
 from torchinv import MilneEddington, invert
-from torchinv.physics import compiler, tracing
+from torchinv.physics import compiler, loops, tracing
 
 
 @pytest.fixture
@@ -74,3 +74,12 @@ def test_a_damaged_cache_entry_is_removed(empty_cache, monkeypatch):
 def test_a_small_job_does_not_wait_for_the_compiler(empty_cache):
     result = invert(observe(smooth_scene((3, 3))), "pixelwise")
     assert not result.statistics["compiled"] and not list(empty_cache.iterdir())
+
+
+def test_an_operation_that_no_loop_knows_falls_back_to_eager(empty_cache, monkeypatch, caplog):
+    monkeypatch.delitem(loops._FORMULAS, "sin")
+    x = torch.tensor(direct.random_atmospheres(2))
+    forward = MilneEddington([6173.3, 6173.4], ["fe6173"], compile="always")
+    expected = [direct.spectra(p, forward.wavelength, forward.lines) for p in x.numpy()]
+    np.testing.assert_allclose(forward(x), expected, atol=1e-6)
+    assert "no loop can be written for aten.sin" in caplog.text

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchinv.data import Callback, InputError, PixelStatus, Progress, Result, Window
+from torchinv.data import Atmosphere, Callback, InputError, PixelStatus, Progress, Result, Window
 from torchinv.inversion import outcome
 from torchinv.inversion.job import Job
 from torchinv.inversion.layout import lay_out
@@ -165,6 +165,11 @@ class CoupledFit:
             statistics=self.statistics(cursor),
         )
 
+    def maps(self, x: Tensor) -> Atmosphere:
+        """The unknowns of all processes, as physical maps on the job's grid."""
+        whole = self.problem.strip.gather(x)
+        return outcome.atmosphere(self.job, whole[..., *self.problem.layout.core], self.job.grid)
+
     def errors(self, cursor: Cursor) -> Tensor | None:
         """See `coupled_errors`. The last step's Jacobian serves, since that step was small."""
         if self.job.settings.uncertainty.method == "none":
@@ -237,9 +242,7 @@ class CoupledFit:
             cursor.steps,
             sum(point.squares) / count,
             scalars,
-            model=lambda: outcome.atmosphere(
-                self.job, problem.strip.gather(cursor.x)[..., *problem.layout.core], self.job.grid
-            ),
+            model=lambda: self.maps(cursor.x),
         )
         for callback in self.callbacks:
             callback(progress)

@@ -140,7 +140,7 @@ def prepare(observation: Observation, settings: Settings, custom: CustomModel | 
         replace(observation, windows=tuple(windows)),
         settings,
         grid,
-        _model_times(windows),
+        _model_times(observation),
         _coordinates(settings, reference, unit, custom),
         unit,
         lines,
@@ -231,15 +231,14 @@ def _unit(windows: Sequence[Window], samples: Sequence[np.ndarray]) -> float:
     return max(levels.values())
 
 
-def _model_times(windows: Sequence[Window]) -> np.ndarray | None:
-    """The frames of the window that has the most."""
-    timed = [window for window in windows if window.time is not None]
-    for window in windows:
+def _model_times(observation: Observation) -> np.ndarray | None:
+    timed = any(window.time is not None for window in observation.windows)
+    for window in observation.windows:
         if timed and window.time is None:
             raise InputError(f"window {window.name!r} has no `time`, but others do. Give it one.")
         if window.time is not None and not (np.diff(window.time, axis=0) > 0).all():
             raise InputError(f"window {window.name!r}: `time` does not increase. Sort the frames.")
-    return max((window.frame_times for window in timed), key=len, default=None)
+    return observation.frame_times if timed else None
 
 
 def _check_times(job: Job) -> None:

@@ -88,7 +88,7 @@ def lay_out(job: Job, slack: int = 0, quiet: bool = False) -> Layout:
         margins = [_margin(optics_of(job, window), fitted) for window in windows]
         margin = np.max(margins, axis=0) + slack
         if margin.any():
-            # An even start keeps the windows' pixels aligned with those of the binned grid.
+            # An even start keeps the job's pixels whole within those of the binned grid.
             lower = (lower - margin) // 2 * 2
             extent = upper + margin - lower
             size = np.array([fast_size(n) for n in extent])

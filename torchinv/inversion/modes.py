@@ -143,6 +143,8 @@ class Modes:
 def _steady_density(term: WindowTerm) -> Tensor:
     """(g, nt, ny, nx). A slow window's exposure counts for all the frames until its next one."""
     density = term.view.density(term.maps)
+    if term.view.rate == 1:
+        return density
     frames = np.arange(density.shape[1])
     near = np.clip(1 - np.abs(frames - frames[:, None]) * term.view.rate, 0, None)
     return (term.job.tensor(near / near.sum(0)) @ density.flatten(2)).view_as(density)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchinv.data import Callback
+from torchinv.data import Callback, Progress
 from torchinv.inversion.binning import interpolated, repeated
 from torchinv.inversion.coupled import CoupledFit, Cursor
 from torchinv.inversion.penalties import UserPenalty
@@ -39,6 +39,8 @@ class TwoGridFit(CoupledFit):
         return self._outer(coarse.start(init))
 
     def step(self, cursor: Cursor) -> Cursor:
+        if cursor.binned and not self.problem.strip.can_bin:  # resumed on very many ranks
+            cursor = replace(cursor, binned=False, binned_steps=cursor.steps)
         if not cursor.binned:
             return super().step(cursor)
         coarse, x = self._coarse_fit(), cursor.x[..., ::2, ::2].contiguous()
@@ -60,6 +62,13 @@ class TwoGridFit(CoupledFit):
             binned_steps=cursor.steps,
         )
 
+    def _pass_on(self, progress: Progress) -> None:
+        """Callbacks get maps on the job's own grid in every step."""
+        assert self._coarse is not None and self._coarse.point is not None
+        x = self._coarse.point.x
+        for callback in self.callbacks:
+            callback(replace(progress, model=lambda: self.maps(repeated(x))))
+
     def _outer(self, cursor: Cursor) -> Cursor:
         return replace(cursor, x=repeated(cursor.x), binned=True)
 
@@ -78,12 +87,13 @@ class TwoGridFit(CoupledFit):
         """None if binning leaves too little of the data, as it does where gaps are many."""
         if self._coarse is None:
             layout = self.problem.layout.binned()
-            job = replace(self.job, grid=layout.solved.region(*layout.core), binning=2)
+            grid, whole = layout.solved.region(*layout.core), self.job.whole or self.job.grid
+            job = replace(self.job, grid=grid, whole=whole, binning=2)
             problem = CoupledProblem(job, layout, self.problem.strip.binned())
             pairs = zip(problem.terms, self.problem.terms, strict=True)
             if any(coarse.count < fine.count / 8 for coarse, fine in pairs):
                 return None
-            fit = self._coarse = CoupledFit(problem, self.callbacks)
+            fit = self._coarse = CoupledFit(problem, [self._pass_on])
             fit.began, fit.seconds, fit.schedule = self.began, self.seconds, copy(self.schedule)
             everything = self._is_oversampled()
             fit.schedule.stages = [

@@ -90,6 +90,8 @@ def build(variants: Sequence[Variant]) -> None:
         _give_up(
             missing, f"{cache_folder()} cannot be written ({error.strerror}); set TORCHINV_CACHE"
         )
+    except NotImplementedError as error:
+        _give_up(missing, str(error))
     except subprocess.CalledProcessError as error:
         report = error.stderr.decode(errors="replace")
         log.debug("%s", report)

@@ -112,7 +112,8 @@ class _Follower(Interpreter):
             return _REARRANGEMENTS[name](*args)
         if name == "sum":
             return _elementwise("add", 2).reduce(args[0], tuple(args[1]))
-        assert not kwargs, f"cannot write {op} with {kwargs}"
+        if kwargs or name not in _FORMULAS:
+            raise NotImplementedError(f"no loop can be written for {op}")
         operands = [a if isinstance(a, np.ndarray) else _number(a) for a in args]
         return np.asarray(_elementwise(name, len(args))(*operands))
 

@@ -9,13 +9,15 @@ from torch import Tensor
 
 #: Numbers that one core keeps in its cache beside those that stream through it.
 _CACHED = 80_000
+#: The same for a GPU: enough to fill it, and few enough to keep temporaries small.
+_ON_A_GPU = 1 << 23
 
 
 def runs(like: Tensor, width: int) -> list[slice]:
     """Pieces of the last axis of `like`, of which `width` rows at a time stay in the cache."""
-    length = like.shape[-1]
-    count = round(length * width / (_CACHED * torch.get_num_threads())) if like.is_cpu else 1
-    size = max(1, math.ceil(length / max(count, 1)))
+    length, room = like.shape[-1], _CACHED * torch.get_num_threads() if like.is_cpu else _ON_A_GPU
+    count = max(1, round(length * width / room))
+    size = max(1, math.ceil(length / count))
     return [slice(start, start + size) for start in range(0, length, size)]
 
 
