@@ -97,7 +97,7 @@ class Bands:
     def _apply(self, roots: Tensor, residual: Tensor) -> Tensor:
         """`roots` (p, p, bands, n) are the L⁻¹, which are lower triangles."""
         flat, size = residual.flatten(1), len(residual)
-        white = roots.new_zeros(roots.shape[1:])
+        white = large_empty(roots, *roots.shape[1:]).zero_()
         for run in runs(white, white.shape[:2].numel()):
             for k in range(size):
                 white[k:, :, run].addcmul_(roots[k:, k, :, run], flat[k, run])

@@ -163,8 +163,16 @@ class CoupledProblem(Problem):
     def _local_misfit(self, point: Misfit) -> Tensor:
         """(nt, ny, nx) the squared residuals, each shared among the pixels that caused it."""
         pairs = zip(self.terms, point.residuals, strict=True)
-        maps = [t.view.adjoint(r.square().sum((0, 1))[None])[0] for t, r in pairs]
+        maps = [t.view.adjoint(_squares_by_pixel(r)[None])[0] for t, r in pairs]
         return torch.stack(maps).sum(0).clamp(min=0)
+
+
+def _squares_by_pixel(planes: Tensor) -> Tensor:
+    """The sum over (ns, nw), without a temporary as large as the data."""
+    total = torch.zeros_like(planes[0, 0])
+    for part in planes.flatten(0, 1).split(8):
+        total += part.square().sum(0)
+    return total
 
 
 def _sum_of_squares(planes: Tensor) -> Tensor:

@@ -88,7 +88,8 @@ class WindowTerm:
 
     def pull_back(self, residual: Tensor) -> Tensor:
         """Dᵀ weight residual, as (ns, nw, n), or on the internal samples where they are shifted."""
-        weighted = self._unshift(residual * self.weight).flatten(0, 1)
+        weighted = torch.mul(residual, self.weight, out=large_empty(residual, *residual.shape))
+        weighted = self._unshift(weighted).flatten(0, 1)
         planes = large_empty(residual, len(weighted), self.job.frames, *self.strip.grid.shape)
         for some in self.blocks(len(planes)):
             planes[some] = self.view.adjoint(weighted[some])

@@ -19,6 +19,9 @@ _SMALLEST = 32
 #: The data are oversampled if no window's |OTF|² exceeds the first beyond the second, in cycles
 #: per model pixel. The large pixels still sample such waves well.
 _FAINT, _FINE = 1e-4, 0.16
+#: On the last coarse stage's tolerance. A large field often has one region that lags, and each
+#: step that it takes here saves one that costs four times as much.
+_PERSISTENCE = 0.1
 
 
 class TwoGridFit(CoupledFit):
@@ -95,12 +98,11 @@ class TwoGridFit(CoupledFit):
                 return None
             fit = self._coarse = CoupledFit(problem, [self._pass_on])
             fit.began, fit.seconds, fit.schedule = self.began, self.seconds, copy(self.schedule)
-            everything = self._is_oversampled()
-            fit.schedule.stages = [
-                replace(stage, name=f"{stage.name}, binned")
-                for stage in self.schedule.stages
-                if everything or stage.rule == "coarse"
-            ]
+            stages = self.schedule.stages
+            if not self._is_oversampled():
+                *early, last = (stage for stage in stages if stage.rule == "coarse")
+                stages = [*early, replace(last, tolerance=last.tolerance * _PERSISTENCE)]
+            fit.schedule.stages = [replace(s, name=f"{s.name}, binned") for s in stages]
         return self._coarse
 
     def _is_oversampled(self) -> bool:
