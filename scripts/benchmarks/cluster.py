@@ -44,7 +44,6 @@ def worker(words):
     import torchinv.cluster.runner  # noqa: F401
     from torchinv.cli import main
     from torchinv.cluster import Ranks
-    from torchinv.inversion.linearized import Linearized
     from torchinv.inversion.quadratic import CoupledLinearization
     from torchinv.optim import ConjugateGradient
 
@@ -63,14 +62,20 @@ def worker(words):
 
     watch(
         Ranks,
-        "exchange",
-        lambda _, ranks, out, into: {
-            "sent": sum(t.nbytes for t in out.values()),
+        "exchanging",
+        lambda _, ranks, out, due: {
+            "sent": sum(t.nbytes for parts in out.values() for t in parts),
             "messages": len(out),
         },
     )
-    watch(Linearized, "add_normal", lambda _, window, *rest: {"planes": len(window.weight)})
-    watch(CoupledLinearization, "normal", lambda _, model, v: {"cg_pixels": v[0].numel()})
+    watch(
+        CoupledLinearization,
+        "normal",
+        lambda _, model, v: {
+            "cg_pixels": v[0].numel(),
+            "planes": sum(len(window.weight) for window in model.windows),
+        },
+    )
     watch(ConjugateGradient, "__call__", lambda seconds, *_: {"cg_cpu": seconds})
     began = time.process_time()
     status = main(["invert", *words])

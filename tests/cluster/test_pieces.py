@@ -22,7 +22,7 @@ from torchinv.data.settings import updated
 from torchinv.experiments import simulate
 from torchinv.inversion.job import prepare
 from torchinv.inversion.memory import within
-from torchinv.inversion.term import block_size
+from torchinv.inversion.view import block_size
 from torchinv.physics.kernel import chunk_samples
 
 GIVEN = {"weight": 30, "time_weight": 30}

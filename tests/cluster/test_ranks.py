@@ -2,24 +2,16 @@ import os
 import signal
 import subprocess
 import sys
-from dataclasses import replace
 
 import h5py
 import numpy as np
 import pytest
-import torch
-from cluster_tools import Launch, command, imager, observed, rms, run_alone, series, settings
+from cluster_tools import Launch, command, imager, observed, rms, run_alone, settings
 
 import torchinv
 from torchinv.cluster import joined, keeper, mosaic
 from torchinv.cluster.keeper import Keeper
 from torchinv.cluster.stopping import Stopped
-from torchinv.cluster.strips import RankStrip
-from torchinv.inversion.job import prepare
-from torchinv.inversion.layout import lay_out
-from torchinv.inversion.problem import CoupledProblem
-from torchinv.inversion.start import starting_point
-from torchinv.inversion.strip import Strip
 
 QUICK = ["regularization.weight=30", "tensorboard=false"]
 
@@ -33,68 +25,6 @@ def turned(tmp_path_factory):
     result = torchinv.invert(observation, settings=settings(regularization={"weight": 30}))
     result.save(folder / "serial.h5")
     return folder / "data.h5", folder / "serial.h5"
-
-
-def check_halos():
-    with joined("cpu") as ranks:
-        for ny, width in [(9, 1), (9, 4), (40, 3), (40, 11), (61, 0)]:
-            strip = RankStrip(torchinv.Grid((ny, 3)), ranks)
-            whole = torch.randn(2, ny, 3, generator=torch.Generator().manual_seed(ny)).double()
-            own = whole[:, strip.rows]
-            assert torch.equal(strip.gather(own), whole)
-            for kind in ("periodic", "bounded", "following"):
-                halo = getattr(strip, f"{kind}_halo")(width)
-                image, first = halo.extend(own), strip.rows.start - halo.owned.start
-                assert halo.grid.position(0, 0)[0] == strip.whole.position(first, 0)[0]
-                reach = np.arange(strip.rows.start - width, strip.rows.stop + width)
-                if kind != "periodic":
-                    reach = reach[(reach >= (0 if kind == "bounded" else first)) & (reach < ny)]
-                assert torch.equal(image[:, (reach - first) % image.shape[1]], whole[:, reach % ny])
-                other = torch.randn_like(image)
-                sides = torch.stack([(image * other).sum(), (own * halo.fold(other)).sum()])
-                torch.testing.assert_close(*strip.sum(sides))
-
-
-def test_halos_hold_the_right_rows_and_fold_is_their_adjoint(tmp_path):
-    Launch(4, tmp_path, check_halos).wait(0)
-
-
-def check_same_problem(cases):
-    with joined("cpu") as ranks, torch.no_grad():
-        for observation, chosen in cases:
-            job = prepare(observation, chosen)
-            layout, found = lay_out(job), []
-            random = torch.Generator().manual_seed(0)
-            x = starting_point(job, "constant", layout.solved)
-            x, v = (x + 0.05 * torch.randn(x.shape, generator=random) for _ in range(2))
-            for strip in (Strip(layout.solved), RankStrip(layout.solved, ranks)):
-                problem = CoupledProblem(job, layout, strip)
-                problem.weights += 40
-                point = problem.evaluate(x[..., strip.rows, :].contiguous())
-                model = problem.linearize(point)
-                image = model.normal(v[..., strip.rows, :].contiguous())
-                sums = torch.tensor([point.merit, problem.count], dtype=torch.float64)
-                found.append([sums, strip.gather(model.gradient), strip.gather(image)])
-            for serial, shared in zip(*found, strict=True):
-                assert (shared - serial).abs().max() < 1e-9 * serial.abs().max()
-
-
-def test_ranks_share_the_merit_gradient_and_normal_operator_of_one_process(tmp_path):
-    tall = imager(shape=(72, 4))
-    small = imager("small", (3, 2), 0.13, (2.5, 0.02), 30.0)  # Most ranks see none of it.
-    blocks = imager("blocks", (36, 2), 0.2)
-    timed = series(observed(tall, blocks), [np.arange(3.0), np.array([[0.2, 0.7], [1.3, 1.9]])])
-    shift = np.random.default_rng(0).normal(0, 0.005, (72, 4))
-    plain = observed(tall)
-    shifted = replace(plain, windows=(replace(plain.windows[0], wavelength_shift=shift),))
-    exact = {"dtype": "float64", "solver": {"compression": 0}}
-    cases = [
-        (observed(tall, small), settings(**exact, regularization={"kind": "curvature"})),
-        (observed(tall, small), settings(**exact, model={"edge": "paper"})),
-        (timed, settings(**exact, regularization={"kind": "edge"})),
-        (shifted, settings(**exact, method="regularized")),
-    ]
-    Launch(3, tmp_path, check_same_problem, cases).wait(0)
 
 
 def layout_of(path):

@@ -9,6 +9,7 @@ from scipy import signal, special
 
 from torchinv import Grid
 from torchinv import operators as op
+from torchinv.operators.optics import _spectrum_at
 
 RANDOM = np.random.default_rng(0)
 
@@ -81,6 +82,35 @@ def test_optics_do_to_a_wave_what_the_closed_form_says(angle, width, psf_scale):
     found = optics.operator(model)(torch.tensor(wave(model, (ky, kx))))
     expected = np.exp(-(ky**2 + kx**2) * sigma**2 / 2) * wave(window, (kv, ku), lean @ (kv, ku))
     np.testing.assert_allclose(found, expected, atol=5e-4)
+
+
+@given(
+    st.sampled_from([0.1, 0.13, 0.2, 0.7, 1.2]),
+    st.sampled_from([0.0, 0.0, 25.0]),
+    st.sampled_from([None, 0.07, 0.1]),
+    st.integers(1, 6),
+    st.booleans(),
+    st.sampled_from([2, 8]),
+)
+def test_a_pixel_sees_nothing_beyond_its_reach(scale, angle, psf_scale, height, smooth, tail):
+    model = Grid((96, 96), (0.1, 0.1))
+    window = Grid((2, 2), (scale, scale), rotation=angle)
+    psf = np.random.default_rng(height).random((height, 3)) if psf_scale else None
+    optics = op.Optics(window, psf, psf_scale and (psf_scale, psf_scale), tail)
+    pixel = torch.tensor([[1.0, 0], [0, 0]], dtype=torch.float64)
+    seen = optics.operator(model, smooth=smooth).adjoint(pixel).abs().amax(1) > 1e-12
+    centre = model.index(*window.position(0, 0))[0]
+    farthest = abs(np.flatnonzero(seen) - centre).max()
+    assert farthest <= optics.reach(model, smooth) <= farthest + 2
+
+
+def test_a_resampled_psf_has_the_spectrum_of_a_direct_sum():
+    random = np.random.default_rng(1)
+    psf, cycles = random.random((9, 14)), random.uniform(-0.5, 0.5, (50, 2))
+    y, x = (np.arange(n) - n // 2 for n in psf.shape)
+    phase = cycles[:, 0, None, None] * y[:, None] + cycles[:, 1, None, None] * x
+    direct = (psf / psf.sum() * np.exp(-2j * np.pi * phase)).sum((1, 2))
+    np.testing.assert_allclose(_spectrum_at(psf / psf.sum(), cycles), direct, atol=1e-6)
 
 
 def test_a_clear_aperture_gives_the_airy_pattern():

@@ -13,6 +13,12 @@ from torch import Tensor
 
 from torchinv.cluster.stopping import RankLost
 
+#: For each peer, the tensors that make up one message.
+Parts = dict[int, list[Tensor]]
+#: Bytes from all ranks together that are sent to each directly. gloo hands a collective to another
+#: thread and takes it round a ring, which for so little takes three times as long.
+_SLIGHT = 1 << 18
+
 
 @dataclass(frozen=True)
 class Ranks:
@@ -35,10 +41,14 @@ class Ranks:
 
     def sum(self, value: Tensor) -> Tensor:
         """Over all ranks."""
+        if self._is_slight(value):
+            return self.stack(value).sum(0, dtype=value.dtype)
         return self._in_place(dist.all_reduce, value)
 
     def agreed(self, value: Tensor) -> Tensor:
         """The first rank's `value`."""
+        if self._is_slight(value):
+            return self.stack(value)[0]
         return self._in_place(lambda copy: dist.broadcast(copy, 0), value)
 
     def stack(self, value: Tensor) -> Tensor:
@@ -46,8 +56,14 @@ class Ranks:
         if self.size == 1:
             return value[None]
         parts = value.new_empty(self.size, *value.shape)
-        with self._talking():
-            dist.all_gather(list(parts), value.contiguous())
+        if not self._is_slight(value):
+            with self._talking():
+                dist.all_gather(list(parts), value.contiguous())
+            return parts
+        parts[self.rank] = value
+        peers = [peer for peer in range(self.size) if peer != self.rank]
+        with self._sending(dict.fromkeys(peers, parts[self.rank]), {p: parts[p] for p in peers}):
+            pass
         return parts
 
     def numbers(self, values: Sequence[float]) -> list[list[float]]:
@@ -77,14 +93,33 @@ class Ranks:
         """Call `function` on the first rank, and share what it returns."""
         return self.share(function() if self.is_first else None)
 
-    def exchange(self, outgoing: dict[int, Tensor], incoming: dict[int, Tensor]) -> None:
-        """Send contiguous tensors to some ranks, and fill others from theirs."""
-        # One batch, because NCCL would deadlock on sends and receives that are posted in turn.
+    @contextmanager
+    def exchanging(self, outgoing: Parts, due: Parts) -> Iterator[list[tuple[Tensor, Tensor]]]:
+        """Send tensors, in one message for each peer, while the block does other work.
+
+        Yields:
+            Each tensor of `due` with one like it, which holds what was sent once the block ends.
+        """
+        sent, incoming = ({peer: _buffer(some[peer]) for peer in some} for some in (outgoing, due))
+        for part, slot in _slots(outgoing, sent):
+            slot.copy_(part)
+        with self._sending(sent, incoming):
+            yield _slots(due, incoming)
+
+    @contextmanager
+    def _sending(self, outgoing: dict[int, Tensor], incoming: dict[int, Tensor]) -> Iterator[None]:
         operations = [dist.P2POp(dist.irecv, part, peer) for peer, part in incoming.items()]
         operations += [dist.P2POp(dist.isend, part, peer) for peer, part in outgoing.items()]
         with self._talking():
-            for request in dist.batch_isend_irecv(operations) if operations else ():
+            # One batch, because NCCL would deadlock on sends and receives that are posted in turn.
+            requests = dist.batch_isend_irecv(operations) if operations else []
+        yield
+        with self._talking():
+            for request in requests:
                 request.wait()
+
+    def _is_slight(self, value: Tensor) -> bool:
+        return self.size > 1 and value.is_cpu and 0 < self.size * value.nbytes <= _SLIGHT
 
     def _in_place(self, operation: Callable[[Tensor], Any], value: Tensor) -> Tensor:
         if self.size > 1:
@@ -106,3 +141,16 @@ class Ranks:
                 "be reached. Look for that rank's own message; if it has none, it was killed, "
                 "perhaps for lack of memory."
             ) from None
+
+
+def _buffer(parts: list[Tensor]) -> Tensor:
+    return parts[0].new_empty(sum(part.numel() for part in parts))
+
+
+def _slots(parts: Parts, buffers: dict[int, Tensor]) -> list[tuple[Tensor, Tensor]]:
+    """Each tensor with its place in its peer's buffer."""
+    return [
+        (part, slot.view(part.shape))
+        for peer, some in parts.items()
+        for part, slot in zip(some, buffers[peer].split([p.numel() for p in some]), strict=True)
+    ]

@@ -1,14 +1,18 @@
 """The solved grid in strips of rows, one for each rank, and the exchange of their edges."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchinv.cluster.ranks import Ranks
+from torchinv.cluster.ranks import Parts, Ranks
 from torchinv.data import Grid, InputError
-from torchinv.inversion.strip import Halo, Strip
+from torchinv.inversion.halo import Extended, Halo
+from torchinv.inversion.strip import Strip
 from torchinv.operators.convolution import fast_size
 
 #: Second differences reach two rows ahead.
@@ -47,19 +51,30 @@ class RankStrip(Strip):
     def binned(self) -> Strip:
         return RankStrip(self.whole.binned(2), self.ranks, self.edges // 2)
 
-    def periodic_halo(self, width: int) -> Halo:
-        start, stop, ny = self.rows.start - width, self.rows.stop + width, self.whole.shape[0]
+    def periodic_halo(self, above: int, below: int) -> Halo:
+        start, stop, ny = self.rows.start - above, self.rows.stop + below, self.whole.shape[0]
         height = fast_size(stop - start)
-        return RankHalo(self, 0, ny) if height >= ny else RankHalo(self, start, stop, height)
+        return self._halo(0, ny, ny) if height >= ny else self._halo(start, stop, height)
 
-    def bounded_halo(self, width: int) -> Halo:
-        stop = min(self.rows.stop + width, self.whole.shape[0])
-        return RankHalo(self, max(self.rows.start - width, 0), stop)
+    def bounded_halo(self, above: int, below: int) -> Halo:
+        start, stop = np.clip([self.rows.start - above, self.rows.stop + below], 0, self.edges[-1])
+        return self._halo(int(start), int(stop), int(stop - start))
 
-    def following_halo(self, width: int) -> Halo:
-        if not width:
-            return Halo(self.grid, slice(0, self.grid.shape[0]))
-        return RankHalo(self, self.rows.start, min(self.rows.stop + width, self.whole.shape[0]))
+    @contextmanager
+    def borrowing(self, *images: Extended) -> Iterator[None]:
+        lent, borrowed = _shared_rows(images)
+        with self.ranks.exchanging(lent, borrowed) as arrivals:
+            yield
+        for rows, values in arrivals:
+            rows.copy_(values)
+
+    @contextmanager
+    def repaying(self, *images: Extended) -> Iterator[None]:
+        lent, borrowed = _shared_rows(images)
+        with self.ranks.exchanging(borrowed, lent) as arrivals:
+            yield
+        for rows, values in arrivals:
+            rows.add_(values)
 
     def sum(self, value: Tensor) -> Tensor:
         return self.ranks.sum(value)
@@ -72,70 +87,56 @@ class RankStrip(Strip):
         parts = self.ranks.stack(torch.nn.functional.pad(x, (0, 0, 0, max(heights) - x.shape[-2])))
         return torch.cat([part[..., :n, :] for part, n in zip(parts, heights, strict=True)], -2)
 
+    def _halo(self, start: int, stop: int, height: int) -> Halo:
+        """The rows start <= i < stop of the periodic grid. All ranks make their halos together."""
+        rows, me = self.rows, self.ranks.rank
+        wanted = np.array(self.ranks.numbers([start, stop]), int).tolist()
+        peers = [peer for peer in range(self.ranks.size) if peer != me]
+        return _SharedHalo(
+            self.whole.region(slice(start, start + height), slice(0, self.whole.shape[1])),
+            slice(rows.start - start, rows.stop - start),
+            stop - rows.stop,
+            lent=[_Run(p, own) for p in peers for own, _ in self._loans(me, p, *wanted[p])],
+            borrowed=[_Run(p, at) for p in peers for _, at in self._loans(p, me, start, stop)],
+        )
+
+    def _loans(
+        self, owner: int, borrower: int, start: int, stop: int
+    ) -> Iterator[tuple[slice, slice]]:
+        """The owner's rows among start <= i < stop: in its strip, and in the borrower's fringe."""
+        edges, ny = self.edges.tolist(), self.whole.shape[0]
+        for turn in (-ny, 0, ny):
+            first, end = edges[owner] + turn, edges[owner + 1] + turn
+            low, high = max(first, start), min(end, stop)
+            skipped = edges[borrower + 1] - edges[borrower] if low > edges[borrower] else 0
+            if low < high:
+                at = low - start - skipped
+                yield slice(low - first, high - first), slice(at, at + high - low)
+
 
 class _Run(NamedTuple):
-    """Consecutive rows: where they lie in their owner's strip, and in an extended image."""
+    """Consecutive `rows` that go to or come from the rank `peer`."""
 
-    owned: slice
-    extended: slice
-
-
-class RankHalo(Halo):
-    """The rows start <= i < stop of the periodic grid, then zeros up to `height`.
-
-    They may belong to any number of ranks. All ranks make their halos together.
-    """
-
-    def __init__(self, strip: RankStrip, start: int, stop: int, height: int | None = None) -> None:
-        rows, self.ranks, self.filled = strip.rows, strip.ranks, stop - start
-        span = slice(start, start + (height or self.filled))
-        grid = strip.whole.region(span, slice(0, strip.whole.shape[1]))
-        super().__init__(grid, slice(rows.start - start, rows.stop - start))
-        me, wanted = self.ranks.rank, np.array(self.ranks.numbers([start, stop]), int).tolist()
-        peers = [peer for peer in range(self.ranks.size) if peer != me]
-        self.borrowed = {p: runs for p in peers if (runs := _runs(strip, p, *wanted[me]))}
-        self.lent = {p: runs for p in peers if (runs := _runs(strip, me, *wanted[p]))}
-
-    def extend(self, x: Tensor) -> Tensor:
-        image = x.new_empty(*x.shape[:-2], *self.grid.shape)
-        image[..., self.owned, :] = x
-        image[..., self.filled :, :] = 0
-        sent = {peer: [run.owned for run in runs] for peer, runs in self.lent.items()}
-        due = {peer: [run.extended for run in runs] for peer, runs in self.borrowed.items()}
-        for rows, part in self._swap(x, sent, due):
-            image[..., rows, :] = part
-        return image
-
-    def fold(self, x: Tensor) -> Tensor:
-        total = x[..., self.owned, :].clone(memory_format=torch.contiguous_format)
-        sent = {peer: [run.extended for run in runs] for peer, runs in self.borrowed.items()}
-        due = {peer: [run.owned for run in runs] for peer, runs in self.lent.items()}
-        for rows, part in self._swap(x, sent, due):
-            total[..., rows, :] += part
-        return total
-
-    def _swap(
-        self, x: Tensor, sent: dict[int, list[slice]], due: dict[int, list[slice]]
-    ) -> list[tuple[slice, Tensor]]:
-        """Send rows of x, in one message for each peer, and return the rows that are due."""
-        heights = {peer: [rows.stop - rows.start for rows in due[peer]] for peer in due}
-        outgoing = {p: torch.cat([x[..., r, :] for r in sent[p]], -2).contiguous() for p in sent}
-        incoming = {p: x.new_empty(*x.shape[:-2], sum(heights[p]), x.shape[-1]) for p in due}
-        self.ranks.exchange(outgoing, incoming)
-        return [
-            pair
-            for p in due
-            for pair in zip(due[p], incoming[p].split(heights[p], -2), strict=True)
-        ]
+    peer: int
+    rows: slice
 
 
-def _runs(strip: RankStrip, owner: int, start: int, stop: int) -> list[_Run]:
-    """Which of the rows start <= i < stop, counted round the grid, belong to `owner`."""
-    (first, end), ny = strip.edges[owner : owner + 2].tolist(), strip.whole.shape[0]
-    runs = []
-    for turn in (-ny, 0, ny):
-        low, high = max(first + turn, start), min(end + turn, stop)
-        if low < high:
-            owned = slice(low - turn - first, high - turn - first)
-            runs.append(_Run(owned, slice(low - start, high - start)))
-    return runs
+@dataclass(frozen=True)
+class _SharedHalo(Halo):
+    """With the owned rows that are `lent` to others' halos, and the fringe's `borrowed` ones."""
+
+    lent: list[_Run] = field(kw_only=True)
+    borrowed: list[_Run] = field(kw_only=True)
+
+
+def _shared_rows(images: Sequence[Extended]) -> tuple[Parts, Parts]:
+    """Views of the rows that are lent, and of those that are borrowed."""
+    lent: Parts = {}
+    borrowed: Parts = {}
+    for image in images:
+        assert isinstance(image.halo, _SharedHalo)
+        for peer, rows in image.halo.lent:
+            lent.setdefault(peer, []).append(image.own[..., rows, :])
+        for peer, rows in image.halo.borrowed:
+            borrowed.setdefault(peer, []).append(image.fringe[..., rows, :])
+    return lent, borrowed

@@ -47,8 +47,8 @@ def repeated(x: Tensor) -> Tensor:
 
 def interpolated(job: Job, x: Tensor, strip: Strip) -> Tensor:
     """Like `repeated`, but smooth, for the unknowns (p, nt, ny, nx) on the rows of `strip`."""
-    halo = strip.bounded_halo(2)
-    fine = interpolate(halo.extend(x), scale_factor=2, mode="bicubic")
+    halo = strip.bounded_halo(2, 2)
+    fine = interpolate(strip.extend(halo, x), scale_factor=2, mode="bicubic")
     fine = fine[..., 2 * halo.owned.start : 2 * halo.owned.stop, :]
     wraps = job.tensor([bool(unknown.period) for unknown in job.coordinates.unknowns]) > 0
     return torch.where(wraps[:, None, None, None], repeated(x), fine)

@@ -1,7 +1,7 @@
 """The area that a coupled inversion solves for, and the data that fall within it."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,8 @@ _NEGLIGIBLE_LIGHT = 1e-3
 _MOST_GROWTH = 4.0
 #: Pixels that an interpolating kernel needs around its points.
 _INTERPOLATION_MARGIN = 4
+#: On the binned grid, which only prepares the fit, a kernel's faint ringing is not worth its halo.
+_BINNED_TAIL = 2
 
 
 @dataclass(frozen=True)
@@ -62,9 +64,10 @@ class Layout:
 
 def optics_of(job: Job, window: Window) -> Optics:
     """What the job's method takes into account of the window's optics."""
+    optics = Optics(window.grid, window.psf, window.psf_pixel_scale)
     if job.settings.method == "regularized":
-        return Optics(window.grid)
-    return Optics(window.grid, window.psf, window.psf_pixel_scale)
+        optics = Optics(window.grid)
+    return optics if job.binning == 1 else replace(optics, tail=_BINNED_TAIL)
 
 
 def lay_out(job: Job, slack: int = 0, quiet: bool = False) -> Layout:

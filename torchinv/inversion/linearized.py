@@ -33,16 +33,15 @@ class Linearized:
     weight: Tensor
     groups: list[int]
 
-    def add_normal(self, v: Tensor, total: Tensor) -> None:
-        """Add Jᵀ Dᵀ W D J v to `total`."""
-        for some in self.term.blocks(len(self.weight)):
-            planes = product(self.jacobian[:, some], v.flatten(1)).view(-1, *v.shape[1:])
-            self.add_adjoint(self.term.view(planes).mul_(self.weight[some]), some, total)
+    def planes(self, v: Tensor) -> Tensor:
+        """J v, as (k, nt, ny, nx)."""
+        planes = large_empty(v, *self.values.shape).zero_()
+        return product(self.jacobian, v.flatten(1), planes).view(-1, *v.shape[1:])
 
-    def add_adjoint(self, planes: Tensor, some: slice, total: Tensor) -> None:
-        """Add Jᵀ Dᵀ of the planes `some` to `total`."""
-        spread = self.term.view.adjoint(planes).flatten(1)
-        product(self.jacobian[:, some].transpose(0, 1), spread, total.view(len(total), -1))
+    def add_adjoint(self, planes: Tensor, total: Tensor) -> Tensor:
+        """Add Jᵀ `planes` (k, nt, ny, nx) to `total`."""
+        product(self.jacobian.transpose(0, 1), planes.flatten(1), total.view(len(total), -1))
+        return total
 
     def fill_information(self, information: Tensor) -> None:
         """Write each pixel's JᵀJ, without the weight maps, into (len(groups), p, p, n)."""
@@ -53,7 +52,7 @@ class Linearized:
     def excess(self, reached: Tensor, step: Tensor) -> Tensor:
         """(len(groups), p, n) each pixel's Jᵀ (S(reached) - S(x) - J step)."""
         term, rows = self.term, _on_samples(self.term, self.basis)
-        planes = product(self.jacobian, step.flatten(1)).add_(self.values).neg_()
+        planes = self.planes(step).flatten(1).add_(self.values).neg_()
         for run, block in term.model.chunks(reached.flatten(1), term.inputs):
             planes[:, run] += torch.cat([row @ block[:, s].T for s, row in enumerate(rows)])
         parts = zip(self.jacobian.split(self.groups, 1), planes.split(self.groups), strict=True)

@@ -11,7 +11,7 @@ from torchinv.inversion.job import Job
 from torchinv.inversion.layout import lay_out, optics_of
 from torchinv.inversion.pixelwise import BATCH
 from torchinv.inversion.regrid import overlap
-from torchinv.inversion.term import BLOCK_COPIES, block_size
+from torchinv.inversion.view import BLOCK_COPIES, block_size
 from torchinv.physics.kernel import TEMPORARIES, chunk_samples
 
 #: Spectral shapes that the compressed Jacobian of one Stokes parameter keeps, at most.
@@ -73,15 +73,16 @@ def _coupled(job: Job, ranks: int) -> float:
     shapes = sum(_shapes(job, window) for window in windows)
     # The data, the present residuals, the spectra and Jacobian, each window's JᵀJ, the remainder.
     held = 2 * sum(data) + n * ((1 + p) * shapes + p * p * (len(windows) + 1))
-    planes = n * max(_planes(window) for window in windows)
-    # A trial point's spectra and residuals, or else the linear solve.
-    passing = max(planes + 2 * sum(data) + 6 * p * n, n * p * ((p + 2) * _BANDS + _VECTORS))
     reach = max(optics_of(job, window).reach(layout.solved) for window in windows)
-    extended = min(ny, rows + 2 * reach) / ny
-    block = min(max(4 * whole, block_size(job)), whole * max(map(_samples, windows)))
+    fringe = job.frames * nx * min(2 * math.ceil(reach), ny - rows)
+    # An image has its fringe, and a message of that size each way.
+    image = n + 3 * fringe
+    trial = image * max(map(_planes, windows)) + 2 * sum(data) + 6 * p * n
+    solve = image * shapes + n * p * ((p + 2) * _BANDS + _VECTORS)
+    block = min(max(2 * (n + fringe), block_size(job)), (n + fringe) * max(map(_samples, windows)))
     # Every rank sees one whole map at a time when it chooses the weights.
     gathered = whole * 10
-    numbers = held + passing + BLOCK_COPIES * block * extended + gathered + _chunk(job, n)
+    numbers = held + max(trial, solve) + BLOCK_COPIES * block + gathered + _chunk(job, n)
     sparse = sum(pixels for pixels, w in zip(seen, windows, strict=True) if _is_warped(job, w))
     return numbers * job.like.element_size() + _SPARSE_ROW * sparse
 

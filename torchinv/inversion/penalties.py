@@ -34,8 +34,8 @@ class Roughness:
     ) -> None:
         sizes = {TIME: job.frames, Y: strip.whole.shape[0], X: strip.whole.shape[1]}
         self.stencils = [s for s in stencils if all(sizes[a] > s[0].count(a) for a in s[0])]
-        self.halos = [strip.following_halo(axes.count(Y)) for axes, _ in self.stencils]
-        self.robust = robust
+        order = max((axes.count(Y) for axes, _ in self.stencils), default=0)
+        self.strip, self.halo, self.robust = strip, strip.bounded_halo(order, order), robust
         unknowns = enumerate(job.coordinates.unknowns)
         self.periods = {k: u.period / u.scale for k, u in unknowns if u.period}
 
@@ -59,8 +59,8 @@ class Roughness:
     def squares(self, x: Tensor, weight: Tensor) -> Tensor:
         """(p,) the penalty of each unknown over its weight, in the owned rows."""
         total = x.new_zeros(len(x), dtype=torch.float64)
-        for (_, factor), d in zip(self.stencils, self.differences(x, wrap=True), strict=True):
-            square = d.square() * factor
+        for (_, factor), d in zip(self.stencils, self._differences_at(x), strict=True):
+            square = d[..., self.halo.owned, :].square() * factor
             if self.robust:
                 square = 2 * square / (1 + (1 + _column(weight, x) * square).sqrt())
             total += square.sum((1, 2, 3), dtype=torch.float64)
@@ -68,7 +68,7 @@ class Roughness:
 
     def linearize(self, x: Tensor, weight: Tensor) -> "LinearRoughness":
         """The quadratic that touches the penalty at x, and bounds it from above."""
-        differences = self.differences(x, wrap=True)
+        differences = self._differences_at(x)
         gains = [_column(weight, x) * factor for _, factor in self.stencils]
         if self.robust:
             gains = [
@@ -86,22 +86,28 @@ class Roughness:
         return total
 
     def differences(self, x: Tensor, wrap: bool = False) -> list[Tensor]:
-        """L x, one tensor for each stencil. With `wrap`, angles differ by the shorter way."""
+        """L x, one tensor for each stencil, of x on the halo's rows.
+
+        With `wrap`, angles differ by the shorter way.
+        """
         result = []
-        for (axes, _), halo in zip(self.stencils, self.halos, strict=True):
-            d = halo.extend(x).diff(dim=axes[0])
+        for axes, _ in self.stencils:
+            d = x.diff(dim=axes[0])
             for k, period in self.periods.items() if wrap else ():
                 d[k] -= period * (d[k] / period).round()
             result.append(d.diff(dim=axes[1]) if len(axes) > 1 else d)
         return result
 
     def add_adjoint(self, differences: Sequence[Tensor], total: Tensor) -> Tensor:
-        """Add Lᵀ `differences` to `total`."""
-        for (axes, _), halo, d in zip(self.stencils, self.halos, differences, strict=True):
+        """Add the owned rows of Lᵀ `differences` to `total`."""
+        for (axes, _), d in zip(self.stencils, differences, strict=True):
             for axis in axes:
                 d = -pad(d, (0, 0) * (-1 - axis) + (1, 1)).diff(dim=axis)
-            total += halo.fold(d)
+            total += d[..., self.halo.owned, :]
         return total
+
+    def _differences_at(self, x: Tensor) -> list[Tensor]:
+        return self.differences(self.strip.extend(self.halo, x), wrap=True)
 
 
 class LinearRoughness(Linearization):
@@ -114,7 +120,11 @@ class LinearRoughness(Linearization):
         self.gradient = self._spread(differences, x)
 
     def normal(self, v: Tensor) -> Tensor:
-        return self._spread(self.roughness.differences(v), v)
+        return self.normal_of_extended(self.roughness.strip.extend(self.roughness.halo, v))
+
+    def normal_of_extended(self, v: Tensor) -> Tensor:
+        """`normal` on the owned rows, for v on those of the halo."""
+        return self._spread(self.roughness.differences(v), self.gradient)
 
     def _spread(self, differences: list[Tensor], like: Tensor) -> Tensor:
         weighted = [d * gain for d, gain in zip(differences, self.gains, strict=True)]

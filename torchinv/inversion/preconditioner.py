@@ -15,8 +15,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchinv.inversion.halo import Extended, Halo
 from torchinv.inversion.penalties import Roughness
-from torchinv.inversion.strip import Halo, Strip
+from torchinv.inversion.strip import Strip
 from torchinv.inversion.term import WindowTerm
 from torchinv.optim import small_matrices
 from torchinv.optim.conjugate_gradient import Map
@@ -50,7 +51,7 @@ class Bands:
         strip: Strip,
         like: Tensor,
     ) -> None:
-        self.halo = strip.periodic_halo(_REACH)
+        self.strip, self.halo = strip, strip.periodic_halo(_REACH, _REACH)
         ny, nx = self.shape = self.halo.grid.shape
         fy, fx = np.fft.fftfreq(ny)[:, None], np.fft.rfftfreq(nx)
         centres = _centres(terms)
@@ -64,7 +65,7 @@ class Bands:
             torch.from_numpy(np.array(a)).to(like) for a in (filters, symbols)
         )
         self.coverage = torch.cat([self._coverage(term) for term in terms])
-        self.blend = _blend(self.halo, like) if strip.grid != strip.whole else None
+        self.blend = _blend(strip, self.halo, like) if strip.grid != strip.whole else None
 
     def inverse(
         self,
@@ -110,18 +111,24 @@ class Bands:
             result[:, run] = total.sum(1)
         return result.view_as(residual)
 
-    def _filter(self, images: Tensor) -> Tensor:
-        """F on (p, bands, nt, ny, nx), which it may overwrite."""
-        if self.blend is not None:
-            images = self.halo.extend(images).mul_(self.blend)
-        for some in images if images.is_cpu and images[0].numel() > 50_000 else [images]:
-            spectrum = torch.fft.rfft2(some).mul_(self.filters[:, None])
-            some.copy_(torch.fft.irfft2(spectrum, s=self.shape))
-        return images if self.blend is None else self.halo.fold(images.mul_(self.blend))
+    def _filter(self, white: Tensor) -> Tensor:
+        """F on (p, bands, nt, ny, nx), which it overwrites."""
+        size = 1 if white.is_cpu and white[0].numel() > 30_000 else len(white)
+        with self.strip.borrowing(images := Extended(self.halo, white)):
+            pass
+        for some in (slice(start, start + size) for start in range(0, len(white), size)):
+            spectrum = torch.fft.rfft2(self._blended(images[some])).mul_(self.filters[:, None])
+            images[some] = self._blended(torch.fft.irfft2(spectrum, s=self.shape))
+        with self.strip.repaying(images):
+            pass
+        return white
+
+    def _blended(self, images: Tensor) -> Tensor:
+        return images if self.blend is None else images.mul_(self.blend)
 
     def _coverage(self, term: WindowTerm) -> Tensor:
         """(g, bands, n): the diagonal of F_b^½ Dᵀ W D F_b^½ over that of F_b."""
-        density = torch.fft.rfft2(self.halo.extend(term.view.density(term.maps)))
+        density = torch.fft.rfft2(self.strip.extend(self.halo, term.view.density(term.maps)))
         transfer = term.view.transfer(self.shape).to(density)
         result: list[Tensor] = []
         for gain in self.filters.sqrt():
@@ -141,9 +148,11 @@ def _centres(terms: Sequence[WindowTerm]) -> np.ndarray:
     return np.geomspace(lowest, 0.5, 1 + round(np.log(0.5 / lowest) / np.log(_SPACING)))
 
 
-def _blend(halo: Halo, like: Tensor) -> Tensor:
+def _blend(strip: Strip, halo: Halo, like: Tensor) -> Tensor:
     """(rows, 1) smooth weights whose squares sum to 1 over the processes, so M stays definite."""
     rows = np.arange(halo.grid.shape[0]) + 0.5
     inside = np.minimum(rows - halo.owned.start, halo.owned.stop - rows) / _REACH
     square = torch.from_numpy(np.sin(np.pi / 4 * (1 + inside.clip(-1, 1)))[:, None] ** 2).to(like)
-    return (square / halo.extend(halo.fold(square))).nan_to_num(0, 0, 0).sqrt()
+    image = square.expand(1, *halo.grid.shape)
+    total = strip.extend(halo, strip.fold(halo, image))[0, :, :1]
+    return (square / total).nan_to_num(0, 0, 0).sqrt()

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchinv.inversion.errors import ignorance
+from torchinv.inversion.halo import Extended
 from torchinv.inversion.linearized import Linearized, product
 from torchinv.optim import Linearization, small_matrices
 from torchinv.optim.conjugate_gradient import Map
@@ -64,11 +65,21 @@ class CoupledLinearization(Linearization):
         return problem.mean(weighted) / problem.job.binning**2
 
     def normal(self, v: Tensor) -> Tensor:
-        total = product(self.remainder, v.flatten(1)).view_as(v)
-        for penalty in self.penalties:
-            total += penalty.normal(v)
-        for window in self.windows:
-            window.add_normal(v, total)
+        """All rows that processes share travel in one exchange there, and one back."""
+        strip, windows = self.problem.strip, self.windows
+        planes = [Extended(window.term.view.halo, window.planes(v)) for window in windows]
+        wide = [Extended(roughness.halo, v) for roughness in self.problem.roughness]
+        with strip.borrowing(*planes, *wide):
+            total = product(self.remainder, v.flatten(1)).view_as(v)
+            for penalty, _ in self.fixed_penalties:
+                total += penalty.normal(v)
+        for window, images in zip(windows, planes, strict=True):
+            window.term.view.there_and_back(images, window.weight)
+        with strip.repaying(*planes):
+            for roughness, image in zip(self.roughness, wide, strict=True):
+                total += roughness.normal_of_extended(image[:])
+        for window, images in zip(windows, planes, strict=True):
+            window.add_adjoint(images.own, total)
         return total
 
     def preconditioner(self, damping: float, free: Tensor) -> Map:

@@ -1,28 +1,11 @@
 """The rows of the solved grid that one process owns."""
 
+from contextlib import AbstractContextManager, nullcontext
+
 from torch import Tensor
 
 from torchinv.data import Grid
-
-
-class Halo:
-    """Extends images of the owned rows by rows that other processes own. Here there are none.
-
-    Attributes:
-        grid: of the extended images.
-        owned: the owned rows within them.
-    """
-
-    def __init__(self, grid: Grid, owned: slice) -> None:
-        self.grid, self.owned = grid, owned
-
-    def extend(self, x: Tensor) -> Tensor:
-        """(..., owned rows, nx) -> (..., extended rows, nx)."""
-        return x
-
-    def fold(self, x: Tensor) -> Tensor:
-        """The adjoint of `extend`: every row is added to its owner's."""
-        return x
+from torchinv.inversion.halo import Extended, Halo
 
 
 class Strip:
@@ -50,17 +33,35 @@ class Strip:
         """The same area in such blocks."""
         return Strip(self.whole.binned(2))
 
-    def periodic_halo(self, width: int) -> Halo:
-        """Images on which a periodic convolution that reaches `width` rows is right where owned."""
+    def periodic_halo(self, above: int, below: int) -> Halo:
+        """For a periodic convolution that needs so many rows beside the owned ones."""
         return Halo(self.whole, self.rows)
 
-    def bounded_halo(self, width: int) -> Halo:
-        """Images with `width` more rows on either side, as far as the grid has any."""
+    def bounded_halo(self, above: int, below: int) -> Halo:
+        """So many rows beside the owned ones, as far as the grid has any."""
         return Halo(self.whole, self.rows)
 
-    def following_halo(self, width: int) -> Halo:
-        """Images with the next `width` rows appended, as far as the grid has any."""
-        return Halo(self.whole, self.rows)
+    def borrowing(self, *images: Extended) -> AbstractContextManager[None]:
+        """Fill the fringes from their owners. The rows travel while the block does other work."""
+        return nullcontext()
+
+    def repaying(self, *images: Extended) -> AbstractContextManager[None]:
+        """The adjoint of `borrowing`: the fringes are added to their owners' rows."""
+        return nullcontext()
+
+    def extend(self, halo: Halo, x: Tensor) -> Tensor:
+        """(k, ..., owned rows, nx) -> (k, ..., rows of the halo, nx)."""
+        with self.borrowing(image := Extended(halo, x)):
+            pass
+        return image[:]
+
+    def fold(self, halo: Halo, x: Tensor) -> Tensor:
+        """The adjoint of `extend`."""
+        image = Extended(halo, x.new_empty(*x.shape[:-2], *self.grid.shape))
+        image[:] = x
+        with self.repaying(image):
+            pass
+        return image.own
 
     def sum(self, value: Tensor) -> Tensor:
         """The sum of `value` over all processes."""

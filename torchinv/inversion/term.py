@@ -1,8 +1,5 @@
 """One window's part of the merit: sum of (weight (D S(x) - data))²."""
 
-import math
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
 
@@ -17,17 +14,6 @@ from torchinv.inversion.strip import Strip
 from torchinv.inversion.view import View
 from torchinv.physics.memory import large_empty
 from torchinv.physics.spectral import lagrange_weights
-
-#: Pixels times planes that go through a view together, in one exchange between processes.
-_BLOCK = {"cpu": 2_000_000, "cuda": 200_000_000}
-#: Copies of a block that an operator holds at once.
-BLOCK_COPIES = 5
-
-
-def block_size(job: Job) -> int:
-    """Pixels times planes that go through an operator together, within the job's scratch."""
-    fitting = job.scratch / (BLOCK_COPIES * job.like.element_size())
-    return int(min(_BLOCK.get(job.like.device.type, _BLOCK["cuda"]), fitting))
 
 
 class WindowTerm:
@@ -73,11 +59,7 @@ class WindowTerm:
         for run, block in model.chunks(x.flatten(1), self.inputs):
             block = block.permute(1, 2, 0)
             planes[..., run] = block[:, :size] if response is None else response @ block
-        images = planes.view(-1, *x.shape[1:])
-        seen = large_empty(x, len(images), *self.data.shape[2:])
-        for some in self.blocks(len(images)):
-            seen[some] = self.view(images[some])
-        return self._shift(seen.unflatten(0, (ns, size)))
+        return self._shift(self.view(planes.view(-1, *x.shape[1:])).unflatten(0, (ns, size)))
 
     def residual(self, predicted: Tensor) -> Tensor:
         """weight (predicted - data), in place, and 0 where there are no data."""
@@ -89,18 +71,8 @@ class WindowTerm:
     def pull_back(self, residual: Tensor) -> Tensor:
         """Dᵀ weight residual, as (ns, nw, n), or on the internal samples where they are shifted."""
         weighted = torch.mul(residual, self.weight, out=large_empty(residual, *residual.shape))
-        weighted = self._unshift(weighted).flatten(0, 1)
-        planes = large_empty(residual, len(weighted), self.job.frames, *self.strip.grid.shape)
-        for some in self.blocks(len(planes)):
-            planes[some] = self.view.adjoint(weighted[some])
+        planes = self.view.adjoint(self._unshift(weighted).flatten(0, 1))
         return planes.view(len(residual), -1, planes[0].numel())
-
-    def blocks(self, count: int) -> Iterator[slice]:
-        """Runs of planes that go through the view together; the same on every process."""
-        pixels = self.job.frames * self.strip.whole.size
-        size = max(4, block_size(self.job) // pixels)
-        size = math.ceil(count / math.ceil(count / size)) if count else 1
-        return (slice(start, start + size) for start in range(0, count, size))
 
     def exact_weights(self) -> Tensor:
         """weight² as (ns nw, mt, my, mx), with 0 where there are no data."""

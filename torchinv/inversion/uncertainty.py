@@ -53,8 +53,8 @@ def coupled_errors(model: CoupledLinearization, point: Misfit) -> Tensor:
 
 def _texture(model: CoupledLinearization, x: Tensor) -> Tensor:
     """(p, n) how much more detail each owned pixel has than the average."""
-    problem, halo = model.problem, model.problem.strip.bounded_halo(3)
-    texture = problem.modes.texture(halo.extend(x))[..., halo.owned, :].flatten(1)
+    problem, halo = model.problem, model.problem.strip.bounded_halo(3, 3)
+    texture = problem.modes.texture(problem.strip.extend(halo, x))[..., halo.owned, :].flatten(1)
     total = problem.strip.sum((texture * problem.core.flatten()).sum(1, keepdim=True))
     return (texture * (problem.job.frames * problem.job.grid.size / total)).nan_to_num(1)
 
@@ -68,10 +68,8 @@ def _sampled_noise(model: CoupledLinearization, free: Tensor) -> Tensor:
     for _ in range(settings.uncertainty.samples):
         b = torch.zeros_like(x)
         for window in model.windows:
-            for some in window.term.blocks(len(window.weight)):
-                root = window.weight[some].sqrt()
-                noise = torch.randn(root.shape, generator=generator, device="cpu").to(root)
-                window.add_adjoint(root * noise, some, b)
+            noise = torch.randn(window.weight.shape, generator=generator, device="cpu").to(x)
+            window.add_adjoint(window.term.view.adjoint(noise.mul_(window.weight.sqrt())), b)
         draw = solve_damped(problem, model, b, _SAMPLER_DAMPING, free, _SAMPLER).x.flatten(1)
         total.addcmul_(draw, draw[:, None])
     return total / settings.uncertainty.samples

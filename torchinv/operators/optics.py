@@ -8,12 +8,9 @@ import numpy as np
 from torchinv.data import Grid
 from torchinv.operators.base import LinearOperator
 from torchinv.operators.convolution import Convolution, periodic
-from torchinv.operators.interpolation import Interpolation, omoms_transfer
+from torchinv.operators.interpolation import Interpolation, omoms_transfer, taps
 from torchinv.operators.psf import centred
 from torchinv.operators.rebin import BlockMean, whole_blocks
-
-#: Pixels over which the ringing of a resampled kernel is tapered off.
-_TAIL = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,11 +23,13 @@ class Optics:
     Attributes:
         psf: along the axes of `grid`, of any sum; None for no blur.
         psf_pixel_scale: (dy, dx) in arcsec; None for that of `grid`.
+        tail: model pixels beyond the PSF's edge within which a resampled kernel rings out.
     """
 
     grid: Grid
     psf: np.ndarray | None = None
     psf_pixel_scale: tuple[float, float] | None = None
+    tail: int = 8
 
     def operator(self, model: Grid, edge: str = "wrap", smooth: bool = False) -> LinearOperator:
         """The map from images on `model` to images on `grid`.
@@ -62,7 +61,7 @@ class Optics:
         if self._psf_fits(model) and not footprint and not sharpened:
             assert self.psf is not None
             return centred(self.psf / self.psf.sum(), np.array(self.psf.shape) // 2)
-        radius = self._extent(model) + _TAIL
+        radius = self._extent(model) + self.tail
         shape = tuple(2 * radius + 1)
         fy, fx = np.fft.fftfreq(shape[0])[:, None], np.fft.fftfreq(shape[1])
         transfer = self._psf_transfer(model, fy, fx)
@@ -71,13 +70,18 @@ class Optics:
             transfer = transfer * np.sinc(fv * dv) * np.sinc(fu * du) / np.sinc(fy) / np.sinc(fx)
         if sharpened:
             transfer = transfer / omoms_transfer(fy) / omoms_transfer(fx)
-        kernel = np.fft.fftshift(np.fft.ifft2(transfer).real) * np.outer(*map(_taper, radius))
+        taper = np.outer(*(_taper(size, self.tail) for size in radius))
+        kernel = np.fft.fftshift(np.fft.ifft2(transfer).real) * taper
         return kernel / kernel.sum()
 
-    def reach(self, model: Grid, smooth: bool = False) -> int:
+    def reach(self, model: Grid, smooth: bool = False) -> float:
         """How many rows of `model` from its centre a pixel of `operator` can see."""
-        exact = whole_blocks(model, self.grid) and (self.psf is None or self._psf_fits(model))
-        return int(self._extent(model)[0]) + (0 if exact and not smooth else _TAIL + 2)
+        radius = float(self._extent(model)[0] + self.tail)
+        if smooth or not whole_blocks(model, self.grid):
+            return radius + 2
+        if self.psf is None or self._psf_fits(model):
+            radius = 0 if self.psf is None else len(self.psf) // 2
+        return radius + self.grid.pixel_scale[0] / model.pixel_scale[0] / 2
 
     def frequencies(
         self, model: Grid, fy: np.ndarray, fx: np.ndarray
@@ -111,17 +115,23 @@ class Optics:
             return np.ones(shape)
         if self._psf_fits(model):
             return np.fft.fft2(periodic(self.psf, shape))
-        from scipy.ndimage import map_coordinates
-
-        # Zero padding samples the PSF's spectrum densely enough to interpolate in it.
-        dense = np.maximum(4 * np.array(self.psf.shape), 256)
-        spectrum = np.fft.fft2(periodic(self.psf, tuple(dense)))
         cycles = np.stack(self.frequencies(model, fy, fx), -1) * self._psf_scale()
-        values = map_coordinates(spectrum, np.moveaxis(cycles * dense, -1, 0), mode="grid-wrap")
-        return values * (np.abs(cycles) <= 0.5).all(-1)
+        return _spectrum_at(self.psf, cycles) * (np.abs(cycles) <= 0.5).all(-1)
 
 
-def _taper(radius: int) -> np.ndarray:
+def _spectrum_at(image: np.ndarray, cycles: np.ndarray) -> np.ndarray:
+    """The Fourier transform about the image's centre, at (..., 2) cycles per pixel up to 0.5."""
+    # Zero padding samples it densely enough to interpolate in it.
+    dense = np.maximum(4 * np.array(image.shape), 256)
+    gains = [omoms_transfer(np.fft.fftfreq(size)) for size in dense]
+    spectrum = np.fft.fft2(periodic(image, tuple(dense)) / np.outer(*gains))
+    places = np.moveaxis((cycles + 1) * dense, -1, 0)
+    (i, wy), (j, wx) = (taps(at, 2 * size, "omoms") for at, size in zip(places, dense, strict=True))
+    near = spectrum[i[:, :, None] % dense[0], j[:, None, :] % dense[1]]
+    return np.einsum("nij,ni,nj->n", near, wy, wx).reshape(cycles.shape[:-1])
+
+
+def _taper(radius: int, tail: int) -> np.ndarray:
     """1, falling to 0 over the outer half of the tail."""
-    beyond = np.abs(np.arange(-radius, radius + 1)) - (radius - _TAIL / 2)
-    return np.cos(np.pi / 2 * np.clip(beyond / (_TAIL / 2 + 1), 0, 1)) ** 2
+    beyond = np.abs(np.arange(-radius, radius + 1)) - (radius - tail / 2)
+    return np.cos(np.pi / 2 * np.clip(beyond / (tail / 2 + 1), 0, 1)) ** 2

@@ -109,10 +109,8 @@ def _pull_back(window: Linearized, change: Tensor, like: Tensor) -> Tensor:
     weight = window.term.weight
     spectra = torch.where(weight > 0, change / weight, 0).flatten(2)
     planes = torch.cat([rows @ part for rows, part in zip(window.basis, spectra, strict=True)])
-    planes, total = planes.unflatten(1, change.shape[2:]) * window.weight, torch.zeros_like(like)
-    for some in window.term.blocks(len(planes)):
-        window.add_adjoint(planes[some], some, total)
-    return total
+    planes = window.term.view.adjoint(planes.unflatten(1, change.shape[2:]) * window.weight)
+    return window.add_adjoint(planes, torch.zeros_like(like))
 
 
 def _products(
