@@ -102,7 +102,8 @@ def _response(term: WindowTerm) -> Tensor:
 
 def _on_samples(term: WindowTerm, basis: list[Tensor]) -> list[Tensor]:
     """The basis as rows (k_s, nf) that act on the kernel's own samples."""
-    return [rows @ _response(term) for rows in basis]
+    response = _response(term)
+    return [rows @ response for rows in basis]
 
 
 def product(columns: Tensor, v: Tensor, total: Tensor | None = None) -> Tensor:

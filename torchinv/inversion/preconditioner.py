@@ -142,9 +142,7 @@ class Bands:
 
 def _centres(terms: Sequence[WindowTerm]) -> np.ndarray:
     """Cycles per pixel at which the bands peak."""
-    radius = np.hypot(np.fft.fftfreq(128)[:, None], np.fft.rfftfreq(128))
-    passed = [term.view.transfer((128, 128)).abs().numpy() ** 2 > _FADED for term in terms]
-    lowest = np.clip(min(radius[mask].max() for mask in passed) / 2, *_LOWEST)
+    lowest = np.clip(min(term.view.finest(_FADED) for term in terms) / 2, *_LOWEST)
     return np.geomspace(lowest, 0.5, 1 + round(np.log(0.5 / lowest) / np.log(_SPACING)))
 
 

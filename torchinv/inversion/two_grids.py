@@ -5,8 +5,6 @@ from copy import copy
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from torchinv.data import Callback, Progress
 from torchinv.inversion.binning import interpolated, repeated
 from torchinv.inversion.coupled import CoupledFit, Cursor
@@ -106,6 +104,4 @@ class TwoGridFit(CoupledFit):
         return self._coarse
 
     def _is_oversampled(self) -> bool:
-        fy, fx = np.fft.fftfreq(128)[:, None], np.fft.rfftfreq(128)
-        views, fine = [term.view for term in self.problem.terms], np.hypot(fy, fx) > _FINE
-        return all(view.transfer((128, 128)).abs()[fine].max() ** 2 < _FAINT for view in views)
+        return all(term.view.finest(_FAINT) <= _FINE for term in self.problem.terms)

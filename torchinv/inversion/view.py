@@ -17,7 +17,7 @@ from torchinv.operators.retiming import Retiming
 from torchinv.physics.memory import large_empty
 
 #: Pixels times planes that go through the operators together: what stays in a CPU's cache.
-_BLOCK = {"cpu": 500_000, "cuda": 200_000_000}
+_BLOCK = {"cpu": 250_000, "cuda": 200_000_000}
 #: Copies of a block that an operator holds at once.
 BLOCK_COPIES = 5
 
@@ -82,6 +82,11 @@ class View:
     def transfer(self, shape: tuple[int, int]) -> Tensor:
         """The kernel's spectrum on the frequencies of `rfft2` for images of `shape`."""
         return torch.from_numpy(np.fft.rfft2(periodic(self.kernel, shape)))
+
+    def finest(self, power: float) -> float:
+        """The highest frequency, in cycles per model pixel, at which |OTF|² exceeds `power`."""
+        radius = np.hypot(np.fft.fftfreq(128)[:, None], np.fft.rfftfreq(128))
+        return float(radius[self.transfer((128, 128)).abs().numpy() ** 2 > power].max())
 
     def resolved(self, ft: np.ndarray, fy: np.ndarray, fx: np.ndarray) -> np.ndarray:
         """Which frequencies, in cycles per frame and pixel of the model, are sampled unaliased."""

@@ -68,7 +68,7 @@ class Convolution(LinearOperator):
         self._batch_shape(x, self.in_shape)
         transfer = torch.view_as_complex(self.transfer.to(x.dtype))
         spectrum = torch.fft.rfft2(x, s=self.canvas)
-        spectrum = spectrum * (transfer.conj() if transposed else transfer)
+        spectrum *= transfer.conj() if transposed else transfer
         return torch.fft.irfft2(spectrum, s=self.canvas)[..., : x.shape[-2], : x.shape[-1]]
 
     def _edge_rule(self) -> tuple[Tensor, Tensor]:
