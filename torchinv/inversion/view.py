@@ -1,6 +1,7 @@
 """How one window sees images on the solved grid."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -11,7 +12,6 @@ from torchinv.inversion.halo import Extended
 from torchinv.inversion.job import Job
 from torchinv.inversion.layout import optics_of
 from torchinv.inversion.strip import Strip
-from torchinv.operators import Optics
 from torchinv.operators.convolution import periodic
 from torchinv.operators.retiming import Retiming
 from torchinv.physics.memory import large_empty
@@ -76,7 +76,7 @@ class View:
     def density(self, weight: Tensor) -> Tensor:
         """A map of weights on the window's pixels, spread over the model's without the PSF."""
         weight = weight if self.time is None else self.time.adjoint(weight)
-        sampler = Optics(self.optics.grid).operator(self.halo.grid).to(weight)
+        sampler = replace(self.optics, psf=None).operator(self.halo.grid).to(weight)
         return self.strip.fold(self.halo, sampler.adjoint(weight)).clamp(min=0)
 
     def transfer(self, shape: tuple[int, int]) -> Tensor:
