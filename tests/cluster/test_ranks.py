@@ -12,6 +12,7 @@ import torchinv
 from torchinv.cluster import joined, keeper, mosaic
 from torchinv.cluster.keeper import Keeper
 from torchinv.cluster.stopping import Stopped
+from torchinv.inversion.penalties import LinearRoughness
 
 QUICK = ["regularization.weight=30", "tensorboard=false"]
 
@@ -100,6 +101,33 @@ def test_a_dead_rank_stops_the_others_and_one_process_can_finish(
     assert "Going on after step 2." in capsys.readouterr().out
     ours, theirs = torchinv.load_result("r.h5"), torchinv.load_result(turned[1])
     assert rms(ours.model.b_los - theirs.model.b_los) < 3
+
+
+def stop_while_rows_travel(stopping, *words):
+    keep, plain = Keeper.keep, LinearRoughness.normal_of_extended
+
+    def interrupted(*arguments):
+        if int(os.environ["RANK"]) in stopping:
+            signal.raise_signal(signal.SIGTERM)
+        return plain(*arguments)
+
+    def armed(self, name, fit, cursor):
+        keep(self, name, fit, cursor)
+        if cursor.steps == 2:
+            LinearRoughness.normal_of_extended = interrupted
+
+    Keeper.keep = armed
+    return command(*words)
+
+
+@pytest.mark.parametrize(("stopping", "statuses"), [((0, 1), [143, 143]), ((1,), [1, 143])])
+def test_a_signal_in_the_middle_of_an_exchange_leaves_a_checkpoint(
+    turned, tmp_path, stopping, statuses
+):
+    words = [f"input={turned[0]}", "output=r.h5", *QUICK]
+    launch = Launch(2, tmp_path, stop_while_rows_travel, stopping, *words)
+    assert launch.wait() == statuses and "Traceback" not in "".join(launch.texts)
+    assert len(list(tmp_path.glob("r.h5.checkpoint/state-0-step-2-*"))) == 2
 
 
 def go_on_and_watch(observation, output, chosen):
