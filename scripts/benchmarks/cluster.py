@@ -20,9 +20,9 @@ import tempfile
 import time
 from collections import Counter
 from dataclasses import replace
-from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
+from unittest.mock import patch
 
 import h5py
 import numpy as np
@@ -31,6 +31,7 @@ import torchinv
 
 ENVIRONMENT = {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo"}
 BORDER = 12
+TURNS = 9
 
 
 def resident(name):
@@ -144,54 +145,86 @@ def agreement(data, small):
 
 
 def speedup(data, small):
-    """2 ranks of one thread against one, and the model of their memory and traffic."""
+    """2 ranks of one thread against one, in turns, since a shared host's speed drifts."""
     source = data / f"benchmark/spot{64 if small else 216}.h5"
     invert(source, "n.h5", "compile=always", "solver.max_steps=0", "uncertainty.method=none")
-    runs = []
-    for ranks in (1, 2):
-        run = invert(source, "n.h5", ranks=ranks)
-        run |= torchinv.load_result("n.h5").statistics
-        runs.append(run | {"own": run["peak"] - run["interpreter"]})
+    ones, twos, ceilings = [], [], []
+    for _ in range(1 if small else TURNS):
+        for ranks, runs in enumerate((ones, twos), 1):
+            run = invert(source, "n.h5", ranks=ranks) | torchinv.load_result("n.h5").statistics
+            runs.append(run | {"own": run["peak"] - run["interpreter"]})
+        ceilings.append(2 * ones[-1]["seconds"] / in_step(source))
+    print("the median of the turns, and their range:")
+    for name, what, unit in [("seconds", "solve", 1), ("wall", "command", 1), ("own", "GB", 1e9)]:
+        one, two = (np.array([run[name] / unit for run in runs]) for runs in (ones, twos))
+        ratio = two / one if name == "own" else one / two
+        print(f"  {what}: 1 rank {spread(one)}, 2 ranks {spread(two)}, ratio {spread(ratio)}")
+    print(f"  two whole runs in step leave room for a speed-up of {spread(ceilings)}")
+    check_costs(source, *(min(runs, key=lambda run: run["cpu"]) for runs in (ones, twos)))
+
+
+def spread(values):
+    return f"{np.median(values):.3g} ({min(values):.3g} to {max(values):.3g})"
+
+
+def in_step(source):
+    """Seconds of two serial solves at once, which wait for each other at every inner product.
+
+    They share no work and send nothing, so any delay is the machine's.
+    """
+    context = get_context("spawn")
+    barrier = context.Barrier(2, timeout=600)
+    pair = [context.Process(target=keep_step, args=(source, side, barrier)) for side in "ab"]
+    with patch.dict(os.environ, ENVIRONMENT):
+        for process in pair:
+            process.start()
+    for process in pair:
+        process.join()
+        assert process.exitcode == 0
+    return max(torchinv.load_result(f"{side}.h5").statistics["seconds"] for side in "ab")
+
+
+def keep_step(source, side, barrier):
+    from torchinv.cli import main
+    from torchinv.cluster import Runner
+    from torchinv.inversion.problem import CoupledProblem
+
+    def waiting(plain):
+        return lambda *arguments, **named: (barrier.wait(), plain(*arguments, **named))[1]
+
+    Runner.invert, CoupledProblem.inner = waiting(Runner.invert), waiting(CoupledProblem.inner)
+    words = [f"input={source}", f"output={side}.h5", f"hydra.run.dir={side}", "device=cpu"]
+    sys.exit(main(["invert", *words, "tensorboard=false", "resume=false", "-q"]))
+
+
+def check_costs(source, one, two):
+    """The docs' model of a rank's costs: its constants from one rank, and its forecast for two."""
+    for ranks, run in enumerate((one, two), 1):
         print(
-            f"{ranks} ranks: {run['seconds']:.1f} s to solve, {run['wall']:.1f} s in all, "
-            f"{run['cpu']:.1f} s of CPU; {run['steps']} steps, {run['cg_iterations']} CG; peak "
-            f"{run['peak'] / 1e9:.3f} GB, of which {run['interpreter'] / 1e9:.3f} interpreter, "
-            f"estimated {estimate(source, ranks=ranks)[0] / 1e9:.3f}; sent "
-            f"{run['sent'] / 1e9:.2f} GB in {run['messages']} messages"
+            f"{ranks} ranks, at best: {run['cpu']:.1f} s of CPU; {run['steps']} steps, "
+            f"{run['cg_iterations']} CG; peak {run['peak'] / 1e9:.3f} GB, of which "
+            f"{run['interpreter'] / 1e9:.3f} interpreter, estimated "
+            f"{estimate(source, ranks=ranks)[0] / 1e9:.3f}; sent {run['sent'] / 1e9:.2f} GB in "
+            f"{run['messages']} messages"
         )
-    one, two = runs
     layout, windows = estimate(source)[1], torchinv.load(source, defer=True).windows
-    (ny, nx), reach = layout.solved.shape, len(windows[0].psf) // 2 + 1
+    (ny, nx), reach = layout.solved.shape, len(windows[0].psf) // 2
     samples = sum(math.prod(window.stokes.shape[-2:]) for window in windows)
     shapes = two["planes"] / two["cg_iterations"]
     # Work on the binned grid counts a quarter.
-    steps = [run["jacobian_evaluations"] / (ny * nx) for run in runs]
-    iterations = [run["cg_pixels"] * ranks / (ny * nx) for ranks, run in enumerate(runs, 1)]
-    traffic = 16 * nx * (iterations[1] * (reach * shapes + 6 * 27) + steps[1] * reach * samples)
+    steps = [run["jacobian_evaluations"] / (ny * nx) for run in (one, two)]
+    iterations = [one["cg_pixels"] / (ny * nx), 2 * two["cg_pixels"] / (ny * nx)]
     per_step = (one["cpu"] - one["cg_cpu"]) / steps[0] / (ny * nx)
     per_iteration = one["cg_cpu"] / iterations[0] / (ny * nx)
     modelled = nx * (ny / 2 + reach) * (steps[1] * per_step + iterations[1] * per_iteration)
+    # The two ranks share one boundary, but the preconditioner also wraps round the grid.
+    traffic = 8 * nx * (iterations[1] * (reach * shapes + 2 * 18 * 9) + steps[1] * reach * samples)
     print(
         f"model: {ny} x {nx} solved, h {reach}, S {samples}, k {shapes:.0f}, L {steps[1]:.1f}, "
-        f"C {iterations[1]:.0f}; {per_step * 1e6:.1f} "
-        f"us a pixel and step, {per_iteration * 1e6:.2f} us a pixel and CG iteration; for 2 ranks "
+        f"C {iterations[1]:.0f}; {per_step * 1e6:.1f} us a pixel and step, "
+        f"{per_iteration * 1e6:.2f} us a pixel and CG iteration; for 2 ranks "
         f"{traffic / 1e9:.2f} GB sent and {modelled:.1f} s of CPU"
     )
-    print(
-        f"speed-up {one['seconds'] / two['seconds']:.2f} for the solve and "
-        f"{one['wall'] / two['wall']:.2f} with start-up; memory {two['own'] / one['own']:.2f}"
-    )
-    with get_context("spawn").Pool(2) as pool:
-        slower = max(pool.map(partial(_apart, source), ("left", "right"))) / one["seconds"]
-    print(f"two unrelated runs at once take {slower:.2f} times as long: at most {2 / slower:.2f}")
-
-
-def _apart(source, folder):
-    """Seconds of a solve on one rank, in a folder of its own."""
-    Path(folder).mkdir(exist_ok=True)
-    os.chdir(folder)
-    invert(source, "n.h5")
-    return torchinv.load_result("n.h5").statistics["seconds"]
 
 
 def kills(data, small):
