@@ -75,7 +75,8 @@ def check_same_problem(cases):
                 model = problem.linearize(point)
                 image = model.normal(v[..., strip.rows, :].contiguous())
                 sums = torch.tensor([point.merit, problem.count], dtype=torch.float64)
-                found.append([sums, strip.gather(model.gradient), strip.gather(image)])
+                density = problem.modes.density.view(-1, *strip.grid.shape)
+                found.append([sums, *map(strip.gather, (model.gradient, image, density))])
             for serial, shared in zip(*found, strict=True):
                 assert (shared - serial).abs().max() < 1e-9 * serial.abs().max()
 
@@ -84,6 +85,7 @@ def test_ranks_share_the_merit_gradient_and_normal_operator_of_one_process(tmp_p
     tall = imager(shape=(72, 4))
     small = imager("small", (3, 2), 0.13, (2.5, 0.02), 30.0)  # Most ranks see none of it.
     blocks = imager("blocks", (36, 2), 0.2)
+    flush = imager("flush", (20, 2), 0.13, (2.3, 0))  # It ends at the model's edge.
     timed = series(observed(tall, blocks), [np.arange(3.0), np.array([[0.2, 0.7], [1.3, 1.9]])])
     shift = np.random.default_rng(0).normal(0, 0.005, (72, 4))
     plain = observed(tall)
@@ -92,6 +94,7 @@ def test_ranks_share_the_merit_gradient_and_normal_operator_of_one_process(tmp_p
     cases = [
         (observed(tall, small), settings(**exact, regularization={"kind": "curvature"})),
         (observed(tall, small), settings(**exact, model={"edge": "paper"})),
+        (observed(tall, flush), settings(**exact, model={"edge": "paper"})),
         (timed, settings(**exact, regularization={"kind": "edge"})),
         (observed(tall, imager("large", (6, 1), 1.2, psf=None)), settings(**exact)),
         (observed(tall, imager("half", (14, 2), 0.2, (-2.2, 0))), settings(**exact)),

@@ -39,7 +39,7 @@ class View:
     def __init__(self, job: Job, window: Window, strip: Strip, smooth: bool = False) -> None:
         self.optics, self.strip, self.frames = optics_of(job, window), strip, job.frames
         self.kernel = self.optics.kernel(strip.whole)
-        edge = "wrap" if job.settings.model.edge == "margin" else "paper"
+        self.edge = edge = "wrap" if job.settings.model.edge == "margin" else "paper"
         halo = strip.periodic_halo if edge == "wrap" else strip.bounded_halo
         self.halo = halo(*self._rows_beyond(self.optics.reach(strip.whole, smooth)))
         self._block = max(2, block_size(job) // (job.frames * self.halo.grid.size))
@@ -76,7 +76,7 @@ class View:
     def density(self, weight: Tensor) -> Tensor:
         """A map of weights on the window's pixels, spread over the model's without the PSF."""
         weight = weight if self.time is None else self.time.adjoint(weight)
-        sampler = replace(self.optics, psf=None).operator(self.halo.grid).to(weight)
+        sampler = replace(self.optics, psf=None).operator(self.halo.grid, self.edge).to(weight)
         return self.strip.fold(self.halo, sampler.adjoint(weight)).clamp(min=0)
 
     def transfer(self, shape: tuple[int, int]) -> Tensor:
