@@ -1,3 +1,5 @@
+import weakref
+
 import numpy as np
 import pytest
 import torch
@@ -140,3 +142,17 @@ def test_the_inverse_root_of_a_singular_matrix_is_finite():
     free = torch.ones(9, 200, dtype=torch.bool)
     roots = small_matrices.inverse_root_(small_matrices.gram(columns), free)
     assert roots.isfinite().all() and (small_matrices.diagonal(roots) > 0).all()
+
+
+def test_a_rejected_point_is_freed_before_the_next_is_made():
+    made, alive = [], []
+
+    class Watched(AutogradProblem):
+        def evaluate(self, x):
+            alive.append(sum(point() is not None for point in made))
+            made.append(weakref.ref(point := super().evaluate(x)))
+            return point
+
+    problem, solver = Watched(torch.atan), LevenbergMarquardt(initial_damping=1e-5)
+    solver.step(problem, solver.start(problem, torch.tensor([10.0])))
+    assert len(made) > 4 and max(alive) == 1

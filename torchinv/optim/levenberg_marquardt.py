@@ -87,6 +87,7 @@ class LevenbergMarquardt:
             if solution.decrease <= negligible:
                 status = Status.CONVERGED
                 break
+            del reached  # A point may hold residuals as large as the data.
         state = State(point, damping, state.steps + 1, iterations, status)
         if status is Status.RUNNING and state.steps >= self.max_steps:
             return replace(state, status=Status.STEP_LIMIT)
@@ -108,6 +109,7 @@ class LevenbergMarquardt:
         predicted = float(step.decrease + damping * problem.inner(step.x, model.metric * step.x))
         ratio = (point.merit - reached.merit) / predicted if predicted > 0 else 0.0
         if not reached.merit < point.merit:
+            del reached
             # A shorter step costs one evaluation, and a new direction a whole linear solve.
             reached = problem.evaluate(problem.advance(point.x, 0.4 * step.x + 0.4**2 * bend))
         return reached, ratio
