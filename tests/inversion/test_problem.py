@@ -174,3 +174,11 @@ def test_the_remainder_is_near_what_the_basis_left_out():
     assert not nothing.any() and left_out.trace() > 0.01
     assert probed.trace().item() == pytest.approx(left_out.trace().item(), rel=0.2)
     assert (probed - left_out).norm() < 0.5 * left_out.norm()
+
+
+@pytest.mark.parametrize(("loss", "count"), [(1e-30, 60), (0.99, 9)])
+def test_a_window_keeps_no_more_shapes_than_planned_and_no_fewer_than_unknowns(loss, count):
+    observation = observe(smooth_scene((12, 12)), samples=24)
+    problem, x = problem_of(observation, solver={"compression": loss})
+    (linearized,) = problem.linearize(problem.evaluate(x)).windows
+    assert len(linearized.values) == count

@@ -97,7 +97,8 @@ class SolverSettings:
         tolerance: stop when a step lowers the merit by less than this fraction.
         cg_iterations: the most in one step.
         compression: share of the Jacobian's information that CG may replace by an estimate
-            within each pixel. The minimum stays the same; 0 keeps every wavelength.
+            within each pixel. The minimum stays the same; 0 keeps every wavelength, and any
+            other value at most 60 spectral shapes of a window.
         restarts: rounds of new starts for badly fitted pixels of a pixel-wise fit.
     """
 

@@ -13,6 +13,8 @@ from torch import Tensor
 from torchinv.inversion.term import WindowTerm
 
 _PROBES = 3
+#: A window keeps at most this many shapes for each Stokes parameter, and once as many to spare.
+_SHAPES = 12
 
 
 class Basis(NamedTuple):
@@ -26,6 +28,11 @@ class Basis(NamedTuple):
 
     shapes: list[Tensor]
     probes: list[Tensor]
+
+
+def most_shapes(components: int, unknowns: int) -> int:
+    """The most that `spectral_basis` keeps of a window, so that its memory is known beforehand."""
+    return max(_SHAPES * (components + 1), unknowns)
 
 
 def whole_basis(term: WindowTerm) -> Basis:
@@ -61,7 +68,8 @@ def spectral_basis(term: WindowTerm, x: Tensor, votes: Tensor, prior: Tensor, lo
     power, shapes = map(term.strip.agreed, torch.linalg.eigh(term.strip.sum(moments)))
     ordered = power.flatten().sort().values
     dropped = (ordered.cumsum(0) <= loss * ordered.sum()).sum()
-    least = ordered[dropped.clamp(max=len(ordered) - min(size, len(ordered)))]
+    count = (len(ordered) - dropped).clamp(size, most_shapes(len(root), size))
+    least = ordered[-count.clamp(max=len(ordered))]
     draws = np.random.default_rng(0).choice([-1.0, 1.0], (len(root), _PROBES, root.shape[1]))
     kept, rows = power >= least, shapes.mT.to(x) * root[:, None]
     probes = (term.job.tensor(draws / _PROBES**0.5) * ~kept[:, None]) @ rows

@@ -7,6 +7,7 @@ import torch
 
 from torchinv.data import InputError, Window
 from torchinv.data.host import free_memory
+from torchinv.inversion.compression import most_shapes
 from torchinv.inversion.job import Job
 from torchinv.inversion.layout import lay_out, optics_of
 from torchinv.inversion.pixelwise import BATCH
@@ -14,8 +15,6 @@ from torchinv.inversion.regrid import overlap
 from torchinv.inversion.view import BLOCK_COPIES, block_size
 from torchinv.physics.kernel import TEMPORARIES, chunk_samples
 
-#: Spectral shapes that the compressed Jacobian of one Stokes parameter keeps, at most.
-_SHAPES = 12
 #: Bands of the preconditioner, at most.
 _BANDS = 4
 #: Vectors of unknowns that LM, CG, the penalties and their temporaries hold at once.
@@ -118,8 +117,8 @@ def _planes(window: Window) -> int:
 
 
 def _shapes(job: Job, window: Window) -> int:
-    most = _SHAPES if job.settings.solver.compression else window.wavelength.size
-    return len(window.components) * min(window.wavelength.size, most)
+    most = most_shapes(len(window.components), len(job.coordinates.names))
+    return min(_samples(window), most) if job.settings.solver.compression else _samples(window)
 
 
 def _is_warped(job: Job, window: Window) -> bool:
