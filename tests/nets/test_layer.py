@@ -91,6 +91,7 @@ def test_gradients_with_two_windows_gaps_shifts_bounds_and_edges():
         model={"edge": "paper", "bounds": {"damping": [0.0, 0.2]}},
         regularization={"kind": "edge"},
         warm_start=True,
+        tolerance=1e-15,  # The default leaves an error of up to 1e-4 in the finite differences.
         **EXACT,
     )
     errors = disagreement(layer, Observation(windows))
