@@ -99,6 +99,17 @@ def test_a_bad_atmosphere_spoils_only_itself(forward):
     np.testing.assert_allclose(found[::2], good[::2])
 
 
+def test_a_hot_top_keeps_a_rising_pressure_and_true_response_functions(forward):
+    """There the fourth-order integral of the gas's weight is negative."""
+    rows = atmospheres(3)
+    rows[:, 0] += torch.tensor([[4000], [6000], [9000]]) * torch.tensor(10 ** (-2 * LOG_TAU - 8))
+    assert (forward.stratification(rows)["gas_pressure"].diff() > 0).all()
+    step = torch.zeros_like(rows)
+    step[:, 0, 1] = 0.01
+    differences = (forward(rows + step) - forward(rows - step)) / 0.02
+    np.testing.assert_allclose(forward.response_functions(rows)[1][:, 0, 1], differences, atol=1e-9)
+
+
 def test_twice_the_abundance_is_about_twice_the_gf():
     """Barium gives next to no electrons."""
     line = Line("ba", 6173.334, (0.5, 1.5), (2, 1.33), -2.0, "Ba II", 0.6, abo=(300, 0.26))

@@ -42,6 +42,7 @@ class Depths:
         steps: (nz - 1,) in t.
         derivative: (nz, nz) tridiagonal, of second order inside and of first at the ends.
         integral: (nz, nz) from the top to each depth, of fourth order.
+        trapezoids: (nz, nz) the same of second order, whose weights are never negative.
     """
 
     def __init__(self, log_tau: ArrayLike) -> None:
@@ -59,7 +60,9 @@ class Depths:
         self.steps, one = np.diff(t), np.eye(t.size)
         self.derivative = np.asarray(np.gradient(one, t, axis=0))
         h, slopes = self.steps[:, None], np.asarray(np.gradient(one, t, axis=0, edge_order=2))
-        layers = h / 2 * (one[:-1] + one[1:]) + h**2 / 12 * (slopes[:-1] - slopes[1:])
+        layers = h / 2 * (one[:-1] + one[1:])
+        self.trapezoids = np.vstack([0 * t, layers.cumsum(0)])
+        layers += h**2 / 12 * (slopes[:-1] - slopes[1:])
         self.integral = np.vstack([0 * t, layers.cumsum(0)])
 
     def __len__(self) -> int:

@@ -26,6 +26,8 @@ UNITS = {
 }
 #: The opacity for each gram grows about as the pressure to this power.
 _POWER = 0.7
+#: The fourth-order integral is kept above this share of the trapezoidal one.
+_LEAST_SHARE = 0.5
 
 
 @lru_cache(4)
@@ -41,6 +43,9 @@ class Hydrostatics:
     It is integrated as d(P^(1 + s)) / dtau = (1 + s) g P^s / kappa, whose right side hardly
     depends on P. So a few rounds over all depths at once converge.
 
+    The fourth-order rule has negative weights. Below a hot top, where the right side rises steeply,
+    it can give a negative pressure, so the trapezoidal rule bounds it from below.
+
     Args:
         top_pressure: at the first depth, in dyn / cm². By default the right side is taken to be
             constant above it.
@@ -54,9 +59,10 @@ class Hydrostatics:
         electron_pressure = gas.electrons * BOLTZMANN * gas.temperature
         self.state = Table(fitted(np.log([standard, gas.density, electron_pressure])), like)
         self.integral = like.new_tensor((depths.integral * depths.tau).T)
-        self.weights = self.integral.clone()
-        self.weights[0] += depths.tau[0] * (top_pressure is None)
-        self.weights *= (1 + _POWER) * GRAVITY
+        rules = np.stack([depths.integral, _LEAST_SHARE * depths.trapezoids]) * depths.tau
+        if top_pressure is None:
+            rules[..., 0] += depths.tau[0]
+        self.weights, self.floor = like.new_tensor((1 + _POWER) * GRAVITY * rules).mT
         self.top = (top_pressure or 0.0) ** (1 + _POWER)
         self.start = like.new_tensor(np.log(1.3e5 * depths.tau**0.5))
         self.surface = like.new_tensor(
@@ -69,7 +75,8 @@ class Hydrostatics:
         ln_p = self.start.expand_as(ln_t)
         for _ in range(self.rounds):
             load = (_POWER * ln_p - self.opacity(ln_t, ln_p)[0]).exp()
-            ln_p = (self.top + load @ self.weights).clamp(min=1e-6).log() / (1 + _POWER)
+            column = torch.maximum(load @ self.weights, load @ self.floor)
+            ln_p = (self.top + column).clamp(min=1e-6).log() / (1 + _POWER)
         return ln_p
 
     def changes(self, ln_t: Tensor, ln_p: Tensor, d_ln_t: Tensor) -> Tensor:
@@ -78,9 +85,10 @@ class Hydrostatics:
         load = (_POWER * ln_p[:, None] - opacity).exp()
         gain = (-(1 + _POWER) * ln_p[:, None]).exp() / (1 + _POWER)
         direct, feedback = -load * by_t * d_ln_t, load * (_POWER - by_p)
-        d_ln_p = torch.zeros_like(direct)
+        is_floored, d_ln_p = load @ self.weights < load @ self.floor, torch.zeros_like(direct)
         for _ in range(self.rounds):
-            d_ln_p = (direct.addcmul(feedback, d_ln_p) @ self.weights) * gain
+            d_load = direct.addcmul(feedback, d_ln_p)
+            d_ln_p = torch.where(is_floored, d_load @ self.floor, d_load @ self.weights) * gain
         return d_ln_p
 
     def stratification(self, ln_t: Tensor, ln_p: Tensor) -> dict[str, Tensor]:
