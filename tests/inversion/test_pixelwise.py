@@ -66,6 +66,8 @@ def test_the_status_map_tells_pixels_apart_and_none_stops_the_run():
     assert status[3, :3].tolist() == [PixelStatus.NO_DATA, PixelStatus.FAILED, PixelStatus.NO_DATA]
     assert status.flat[TRUTH["velocity"].argmax()] == PixelStatus.AT_BOUND
     assert (status == PixelStatus.CONVERGED).sum() >= 15
+    has_no_fit = np.isin(status, (PixelStatus.NO_DATA, PixelStatus.FAILED))
+    assert all((np.isnan(bars) == has_no_fit).all() for bars in result.uncertainty.values())
     assert np.isnan(result.model["velocity"][3, :2]).all() and np.isfinite(result.chi2)
 
 

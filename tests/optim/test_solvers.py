@@ -124,6 +124,21 @@ def test_batched_fits_agree_with_scipy_and_survive_a_bad_problem():
         np.testing.assert_allclose(found.x[:, k], expected.x, atol=1e-4)
 
 
+def test_batched_fits_never_stand_where_the_curvature_overflows():
+    """The residual is x - 3, and beyond x = 2 its derivative overflows though the merit falls."""
+
+    def gram(x, index):
+        row = torch.cat([x - 3, torch.where(x > 2, 1e30, 1.0)])
+        return row * row[:, None]
+
+    bound = torch.tensor([[9.0]])
+    found = BatchedLevenbergMarquardt().solve(
+        gram, torch.tensor([[0.0, 2.5]]), torch.arange(2), -bound, bound
+    )
+    assert 1.9 < found.x[0, 0] <= 2 and found.gram[..., 0].isfinite().all()
+    assert found.merit[1].isinf() and not found.converged[1]
+
+
 @given(st.integers(1, 11), st.integers(0, 1000))
 def test_gram_and_inverse_root_equal_lapack(size, seed):
     random = np.random.default_rng(seed)

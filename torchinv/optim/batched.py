@@ -33,7 +33,8 @@ class BatchedLevenbergMarquardt:
     """Solves (JᵀJ + damping s I) step = -Jᵀr for each problem, with s the mean of diag JᵀJ.
 
     A problem leaves the batch when a nearly undamped step is predicted to lower its merit by
-    less than `tolerance`, as a share, or when no step helps.
+    less than `tolerance`, as a share, or when no step helps. A trial whose Gram matrix is not
+    finite is rejected, and a problem that starts with such a matrix ends with an infinite merit.
 
     Attributes:
         initial_damping: the most; it is less for a start whose merit is small beside s.
@@ -54,7 +55,7 @@ class BatchedLevenbergMarquardt:
         """Fit the problems `index` (n,) from `x` (p, n), within bounds that broadcast to it."""
         lower, upper = lower.expand_as(x), upper.expand_as(x)
         x = x.clamp(lower, upper)
-        here = gram(x, index)
+        here = _mark_unusable(gram(x, index))
         best = BatchSolution(x.clone(), here.clone(), torch.zeros_like(index, dtype=torch.bool))
         slot = torch.arange(len(index), device=x.device)
         # A start that already fits needs no caution.
@@ -76,7 +77,7 @@ class BatchedLevenbergMarquardt:
                 if not len(slot):
                     break
             trial = (x + step).clamp(lower, upper)
-            there = gram(trial, index[slot])
+            there = _mark_unusable(gram(trial, index[slot]))
             ratio = (here[0, 0] - there[0, 0]) / predicted
             better = there[0, 0] < here[0, 0]
             x, here = torch.where(better, trial, x), torch.where(better, there, here)
@@ -99,6 +100,15 @@ class BatchedLevenbergMarquardt:
         slope, length = -(gradient * step).sum(0), step.square().sum(0)
         share = (self.max_move / step.abs().amax(0)).clamp(max=1)
         return share * step, share * (2 * slope - share * (slope - shift * length))
+
+
+def _mark_unusable(gram: Tensor) -> Tensor:
+    """Set the merit to NaN, in place, in each of the (p + 1, p + 1, m) matrices that is not finite.
+
+    The trace tells, since no entry of a Gram matrix exceeds the largest on its diagonal.
+    """
+    gram[0, 0].masked_fill_(~small_matrices.diagonal(gram).sum(0).isfinite(), torch.nan)
+    return gram
 
 
 def _take(value: Tensor, index: Tensor) -> Tensor:

@@ -12,7 +12,8 @@ def physical_errors(physics: Physics, x: Tensor, covariance: Tensor) -> Maps:
     """Standard deviations of the parameters and of the field's components, (n, 1 or nz) each.
 
     They are those for x (p, n) with `covariance` (p, p, n). None exceeds that of a value spread
-    evenly over the parameter's whole range.
+    evenly over the parameter's whole range, which also stands where the covariance is not finite.
+    They are NaN only in the pixels where x is.
     """
     coordinates = physics.coordinates
     parameters, profiles = coordinates.parameters, coordinates.profiles(x.unbind())
@@ -47,12 +48,15 @@ def physical_errors(physics: Physics, x: Tensor, covariance: Tensor) -> Maps:
         return sum(terms, torch.zeros_like(slope[0])).clamp(min=0).sqrt() * size
 
     errors = {
-        name: deviation(total)[:, : depths[name]].clamp(max=widest[name] / 12**0.5)
+        name: deviation(total)[:, : depths[name]]
+        .nan_to_num(torch.inf, torch.inf)
+        .clamp(max=widest[name] / 12**0.5)
         for name, total in totals.items()
     }
     for name in {FIELD_NAMES[2] + suffix for suffix in physics.without_azimuth} - {*physics.fixed}:
         errors[name].fill_(widest[name] / 12**0.5)
-    return errors
+    is_lost = x.isnan().any(0)[:, None]
+    return {name: values.masked_fill(is_lost, torch.nan) for name, values in errors.items()}
 
 
 def _reported(physics: Physics, profiles: Maps) -> Maps:

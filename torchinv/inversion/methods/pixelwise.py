@@ -156,10 +156,7 @@ class _PixelFit:
             small_matrices.diagonal(curvature).add_(physics.coordinates.ignorance(x)[:, None])
             covariance = small_matrices.invert_free_(curvature, free[:, run])
             parts.append(physical_errors(physics, x[:, run], covariance))
-        lost = x[0, :, None].isnan()
-        return {
-            k: torch.cat([part[k] for part in parts]).masked_fill(lost, torch.nan) for k in parts[0]
-        }
+        return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
     def _outcome(self) -> Outcome:
         job, x, forward = self.job, self._solution(), self.job.forward
