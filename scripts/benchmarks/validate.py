@@ -1,0 +1,52 @@
+"""Runs the validation suite, prints the figures of docs/accuracy.md, and names the seeds that fail.
+
+    python -m scripts.benchmarks.validate --data DATA --me 100 --lte 20 --first 5000
+
+DATA holds outside/muram/truth64.h5. Without it, smooth scenes take the place of MURaM's.
+"""
+
+import argparse
+import json
+import multiprocessing
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+
+import torch
+
+from scripts.benchmarks.validation.problems import draw
+from scripts.benchmarks.validation.verdicts import Verdict, judge, summary
+
+
+def run(arguments: argparse.Namespace, task: tuple[str, int]) -> Verdict:
+    """The verdict on one (physics, seed)."""
+    torch.set_num_threads(1)
+    problem = draw(task[1], task[0], arguments.data)
+    return judge(problem, not arguments.no_sweep, compile="always")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path)
+    parser.add_argument("--me", type=int, default=100, help="Milne-Eddington problems")
+    parser.add_argument("--lte", type=int, default=20, help="LTE problems")
+    parser.add_argument("--first", type=int, default=0, help="the first seed of each kind")
+    parser.add_argument("--jobs", type=int, default=1, help="problems that run side by side")
+    parser.add_argument("--no-sweep", action="store_true", help="skip the settings by hand")
+    parser.add_argument("--output", type=Path, help="a JSON file for every problem's figures")
+    arguments = parser.parse_args()
+    counts = {"lte": arguments.lte, "me": arguments.me}
+    tasks = [(name, arguments.first + k) for name, count in counts.items() for k in range(count)]
+    verdicts = []
+    with multiprocessing.get_context("spawn").Pool(arguments.jobs) as pool:
+        for verdict in pool.imap(partial(run, arguments), tasks):
+            print(verdict, flush=True)
+            verdicts.append(verdict)
+    if arguments.output:
+        arguments.output.write_text(json.dumps([asdict(verdict) for verdict in verdicts]))
+    for name in (name for name, count in counts.items() if count):
+        print(f"\n{name}", *summary([v for v in verdicts if v.physics == name]), sep="\n  ")
+
+
+if __name__ == "__main__":
+    main()

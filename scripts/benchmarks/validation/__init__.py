@@ -1,0 +1,1 @@
+"""The validation suite: problems that are drawn from a seed, fitted by default, and scored."""
