@@ -88,11 +88,11 @@ def _consistent(recipe: Recipe, both: tuple[tuple[str, ...], ...]) -> Recipe:
     changes = {}
     if recipe.method != "coupled":  # These methods take the data to be sharp.
         changes |= {"psf": "none", "refine": 1}
+    # All lines see one stratified atmosphere, and a pixel-wise fit has no optics to calibrate.
+    refused = {"ties": recipe.physics == "lte", "calibration": recipe.method == "pixelwise"}
+    recipe = replace(recipe, features=tuple(n for n in recipe.features if not refused.get(n)))
     if recipe.physics == "lte":
-        # All lines see one stratified atmosphere, so LTE refuses ties.
-        recipe = replace(
-            recipe, refine=1, features=tuple(n for n in recipe.features if n != "ties")
-        )
+        changes["refine"] = 1
     if {"calibration", "ties"} & set(recipe.features):
         changes["lines"] = both
     if "calibration" in recipe.features or recipe.scene == "two_components":
