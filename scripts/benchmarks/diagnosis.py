@@ -28,9 +28,9 @@ SIZE, MAPS = 24, ("b_los", "b_trans", "velocity")
 #: All that looks for bad samples and false minima, or diagnoses.
 GUARDS = (
     "inversion.setup.job.screened",
-    "inversion.problem.merit.trimmed",
+    "inversion.problem.merit.outliers",
     "inversion.problem.pixels.Pixels.set_aside",
-    "inversion.methods.coupled.escape",
+    "inversion.methods.escape.escape",
     "runs.assembly.scoring.outliers",
     "runs.runner.reviewed",
 )

@@ -29,6 +29,7 @@ from torchinv.devices import choice
 from torchinv.experiments import paper_instruments, simulate
 from torchinv.inversion import InversionLayer
 from torchinv.inversion.errors import uncertainty
+from torchinv.inversion.errors.uncertainty import coupled_errors
 from torchinv.inversion.methods import coupled, escape, layer, patches
 from torchinv.inversion.methods.coupled import CoupledFit
 from torchinv.inversion.setup.job import prepare
@@ -235,12 +236,12 @@ def test_verbs(verb, tally, monkeypatch):
 
 
 def coupled_fit(size):
-    """The paper's two telescopes, with the fit's first cursor."""
+    """The paper's two telescopes, with the fit's first iterate."""
     observation = simulate(paper_instruments((size, size), samples=8), refine=1)[0]
     windows = [replace(window, spectral_fwhm=None) for window in observation.windows]
     chosen = settings(device="auto", compile="always", solver={"cg_iterations": 1})
     fit = CoupledFit.of(prepare(replace(observation, windows=tuple(windows)), chosen))
-    return fit, fit.start()
+    return fit, fit.evaluate(fit.start())
 
 
 def report(title, tally, share=1):
@@ -253,30 +254,29 @@ def report(title, tally, share=1):
 def test_a_patch_is_found_and_finished(monkeypatch):
     monkeypatch.setattr(patches, "_SET_UP", 0)
     monkeypatch.setattr(patches, "_AREA", 1)
-    fit, cursor = coupled_fit(32)
-    fit.problem.weights, gain = cursor.weights, torch.zeros_like(cursor.x[0])
-    gain[:, 10, 10], point = 1, fit.problem.evaluate(cursor.x)
-    found = patches.find_patches(fit.problem, gain, 0.1)
+    _, start = coupled_fit(32)
+    gain, point = torch.zeros_like(start.state.x[0]), start.point
+    gain[:, 10, 10] = 1
+    found = patches.find_patches(start.problem, gain, 0.1)
     solver = LevenbergMarquardt(ConjugateGradient(2), max_steps=1)
-    reached, jacobians = patches.finished(fit.problem, point, found, solver)
+    reached, jacobians = patches.fit_patches(start.problem, point, found, solver)
     assert reached.merit < point.merit and jacobians == found[0].size
 
 
-def test_a_stray_pixel_is_tidied():
-    fit, cursor = coupled_fit(8)
-    fit.problem.weights, x = cursor.weights, cursor.x.clone()
+def test_a_stray_pixel_is_removed_by_the_median_filter():
+    _, start = coupled_fit(8)
+    x = start.state.x.clone()
     x[3, :, 6, 6] += 10
-    point = fit.problem.evaluate(x)
+    point = start.problem.evaluate(x)
     solver = LevenbergMarquardt(ConjugateGradient(2), max_steps=1)
-    assert escape.tidied(fit.problem, point, solver).merit < point.merit
+    assert escape.median_filter_restart(start.problem, point, solver).merit < point.merit
 
 
 def test_launches_of_a_cg_iteration():
-    fit, cursor = coupled_fit(8)
-    problem, seen = fit.problem, []
-    problem.weights = cursor.weights
-    model = problem.linearize(problem.evaluate(cursor.x))
-    free = torch.ones_like(cursor.x, dtype=torch.bool)
+    _, start = coupled_fit(8)
+    problem, seen = start.problem, []
+    model = problem.linearize(start.point)
+    free = torch.ones_like(start.state.x, dtype=torch.bool)
     for iterations in (2, 2, 10):  # the first may compile
         with pretend.counting() as tally:
             solver = ConjugateGradient(iterations, tolerance=0)
@@ -290,12 +290,12 @@ def test_launches_of_a_cg_iteration():
 def test_launches_do_not_grow_with_the_pixels():
     seen = []
     for size in (8, 48):
-        fit, cursor = coupled_fit(size)
-        cursor = fit.step(cursor)
+        fit, current = coupled_fit(size)
+        fit.step(current)
         with pretend.counting() as step:
-            cursor = fit.step(cursor)
+            fit.step(current)
         with pretend.counting() as errors:
-            fit.errors(cursor)
+            coupled_errors(current.model, current.point, 0, 0)
         report(f"a step at {size}", step)
         report(f"error bars at {size}", errors)
         seen.append(np.array([step.launches.total(), errors.launches.total()]))

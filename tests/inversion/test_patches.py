@@ -30,7 +30,7 @@ def fit_of(case):
     if case == "curvature":
         changes |= {"regularization": {"kind": "curvature"}, "model": {"edge": "paper"}}
     fit = CoupledFit.of(prepare(observation, settings(**changes)))
-    return TwoGridFit(fit.problem)._coarse_fit() if case == "binned" else fit
+    return TwoGridFit(fit).coarse if case == "binned" else fit
 
 
 @pytest.fixture
@@ -43,9 +43,11 @@ def eager(monkeypatch):
 @pytest.mark.parametrize("case", ["plain", "turned", "series", "prior", "curvature", "binned"])
 def test_what_a_patch_gains_the_whole_merit_gains(case, eager):
     fit = fit_of(case)
-    problem, cursor = fit.problem, fit.start()
-    problem.weights, gain = cursor.weights / 100, torch.zeros_like(cursor.x[0])
-    gain[:, 12, -13], point = 1, problem.evaluate(cursor.x)
+    state = fit.start()
+    gains = 0.2 + torch.rand(state.x.shape, generator=torch.Generator().manual_seed(1))
+    problem = fit.problem.with_weights(state.weights / 100, gains)
+    gain = torch.zeros_like(state.x[0])
+    gain[:, 12, -13], point = 1, problem.evaluate(state.x)
     (patch,) = patches.find_patches(problem, gain, 0.1)
     local = patches._problem_of(problem, point, patch)
     part = point.x[..., *patch.area].contiguous()

@@ -39,8 +39,8 @@ def problem_of(observation, penalties=(), **changes):
     base = Settings(dtype="float64", compile="never")
     settings = updated(updated(base, {"model": {"edge": "paper"}}), changes)
     fit = CoupledFit.of(prepare(observation, settings), penalties=penalties)
-    problem = fit.problem
-    problem.weights = torch.linspace(2, 10, len(problem.lower), dtype=torch.float64)[None]
+    weights = torch.linspace(2, 10, len(fit.problem.lower), dtype=torch.float64)
+    problem = fit.problem.with_weights(weights[None])
     x = fit.start(smooth_scene((5, 6))).x
     return problem, problem.advance(x, 0.05 * torch.tensor(RANDOM.normal(size=x.shape)))
 

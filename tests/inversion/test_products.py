@@ -67,15 +67,14 @@ def test_the_inverse_root_solves_for_the_free_unknowns(kit, p, n):
         random(p, n),
     )
     parts = torch.einsum("gikn,gjkn->gijn", columns, columns).contiguous()
-    shared, free = (1 + torch.eye(p)).to(b), (random(p, n) > -1).to(b)
-    root = products.inverse_root(parts, factors, shared, ridge, free, random(p, p, n))
+    diagonal, free = 1 + random(p, n).abs(), (random(p, n) > -1).to(b)
+    root = products.inverse_root(parts, factors, diagonal + ridge, free, random(p, p, n))
     found = products.by_inverse(root, b)
-    matrix = (
-        torch.einsum("gijn,gn->nij", parts, factors) + shared + ridge[:, None, None] * torch.eye(p)
-    )
+    matrix = torch.einsum("gijn,gn->nij", parts, factors) + torch.diag_embed((diagonal + ridge).T)
     matrix = matrix * free.T[:, None] * free.T[..., None] + torch.diag_embed(1 - free.T)
     assert_close(found, torch.linalg.solve(matrix.double(), (b * free).T.double()).T)
-    whole = torch.einsum("gijn,gn->ijn", parts, factors).contiguous() + shared[..., None]
+    whole = torch.einsum("gijn,gn->nij", parts, factors) + torch.diag_embed(diagonal.T)
+    whole = whole.permute(1, 2, 0).contiguous()
     assert_close(products.solve_ridged(whole, ridge, free > 0, b * free), found)
 
 
@@ -84,7 +83,7 @@ def test_the_inverse_root_of_a_singular_matrix_is_finite(kit):
     column, zero = random(6, 50), 0 * random(50)
     parts = (column[:, None] * column)[None]
     root = torch.zeros_like(parts[0])
-    products.inverse_root(parts, 1 + zero[None], zero[:6].diag(), zero, 1 + 0 * column, root)
+    products.inverse_root(parts, 1 + zero[None], 0 * column, 1 + 0 * column, root)
     assert root.isfinite().all()
 
 

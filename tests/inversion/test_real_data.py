@@ -13,7 +13,7 @@ from torchinv import Grid
 from torchinv.experiments import Instrument, simulate
 from torchinv.experiments.scene import make_scene
 from torchinv.inversion.methods.coupled import CoupledFit
-from torchinv.inversion.methods.escape import tidied
+from torchinv.inversion.methods.escape import median_filter_restart
 from torchinv.inversion.problem.outliers import outliers
 from torchinv.inversion.setup.job import prepare
 from torchinv.operators import gaussian_psf
@@ -100,7 +100,7 @@ def test_a_coupled_fit_finds_a_patch_unlike_the_rest(steps, model, seed):
     assert (np.sign(result.model["s1"]) == np.sign(truth["s1"]))[core].all()
 
 
-def test_stray_pixels_beside_a_sharp_edge_are_tidied():
+def test_stray_pixels_beside_a_sharp_edge_are_median_filter_restart():
     grid = Grid((24, 24), (0.1, 0.1))
     quiet, falls = make_scene(grid, "quiet", 1), np.indices(grid.shape)[1] >= 12
     scene = replace(quiet, maps=dict(quiet.maps, velocity=quiet["velocity"] + 20 * falls))
@@ -112,11 +112,11 @@ def test_stray_pixels_beside_a_sharp_edge_are_tidied():
     fit = CoupledFit.of(prepare(observation, torchinv.Settings()))
     x = fit.start(replace(truth, maps=dict(truth.maps, velocity=velocity))).x
     problem, solver = fit.problem, LevenbergMarquardt(max_steps=15, tolerance=1e-3)
-    problem.weights = torch.full_like(problem.weights, 30)
+    problem = problem.with_weights(torch.full_like(problem.weights, 30))
     stuck = solver.solve(problem, x).point
     wrong = [
         np.count_nonzero(np.abs(fit.maps(point.x)["velocity"] - truth["velocity"]) > 5)
-        for point in (stuck, tidied(problem, stuck, solver))
+        for point in (stuck, median_filter_restart(problem, stuck, solver))
     ]
     assert wrong[0] >= 2 and wrong[1] == 0
 

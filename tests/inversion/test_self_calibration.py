@@ -1,6 +1,6 @@
 """The fitted instrument against the simulator's, which shares no operator with the inversion."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -15,7 +15,6 @@ from torchinv.inversion.calibration.alignment import first_guess
 from torchinv.inversion.calibration.corrections import scattered
 from torchinv.inversion.calibration.fit import calibrated_fit
 from torchinv.inversion.setup.job import prepare
-from torchinv.optim import Status
 
 PIXEL = 0.065
 QUICK = {"compile": "never", "uncertainty": {"method": "none"}, "solver": {"tolerance": 0.02}}
@@ -144,15 +143,15 @@ def test_the_cross_correlation_catches_many_pixels(caplog):
     assert "nowhere" in caplog.text
 
 
-def test_the_cursor_holds_all_the_state(corrected):
+def test_the_state_holds_all_that_the_next_step_needs(corrected):
     wrong, result, _ = corrected
     job = prepare(wrong, Settings(compile="never", calibrate=["gain", "offset", "rotation"]))
     with torch.no_grad():
         first, second = calibrated_fit(job), calibrated_fit(job)
-        cursor = first.step(first.start(result))
-        copy = second.cursor_type(**{f.name: getattr(cursor, f.name) for f in fields(cursor)})
-        ours, theirs = (replace(c, status=Status.RUNNING) for c in (cursor, copy))
-        ours, theirs = first.step(ours), second.step(theirs)
+        states, resumed = [], []
+        first.run(first.start(result), states.append)
+        second.run(states[-2], resumed.append)
+    ours, theirs = states[-1], resumed[0]
     torch.testing.assert_close(ours.instrument, theirs.instrument)
     torch.testing.assert_close(ours.x, theirs.x)
 

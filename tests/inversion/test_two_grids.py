@@ -78,18 +78,15 @@ def test_two_grids_reach_the_minimum_of_one(case):
         stokes[np.indices(stokes.shape[:2]).sum(0) % 2 == 0] = np.nan
         observation = changed(observation, stokes=stokes)
     job = prepare(observation, updated(Settings(), {"regularization": {"weight": 100}} | changes))
-    ends = []
-    for kind in (CoupledFit, TwoGridFit):
-        fit = kind.of(job)
-        cursor = fit.start()
-        while cursor.status is Status.RUNNING:
-            cursor = fit.step(cursor)
-        ends.append((cursor, fit.point.merit))
-    (plain, merit), (ours, our_merit) = ends
+    fits = CoupledFit.of(job), TwoGridFit(CoupledFit.of(job))
+    ends = [fit.run(fit.start()) for fit in fits]
+    (plain, merit), (ours, our_merit) = ((end.state, end.point.merit) for end in ends)
+    fit = fits[1]
     core = (..., *fit.problem.layout.core)
     assert ours.status is Status.CONVERGED and not ours.binned
     assert (ours.binned_steps > 0) == (case != "checkerboard")
-    assert fit._is_oversampled() == (case == "oversampled")
+    if case != "checkerboard":
+        assert (fit.coarse.schedule.stages[-1].rule == "keep") == (case == "oversampled")
     assert ours.weights.equal(plain.weights) and our_merit == pytest.approx(merit, rel=3e-3)
     assert (ours.x - plain.x)[core][:4].square().mean().sqrt() < 0.01
 
@@ -113,7 +110,7 @@ def test_maps_without_geometry_keep_their_place_on_the_binned_grid(as_atmosphere
 
 def test_a_binned_checkpoint_goes_on_where_the_rows_cannot_be_binned(monkeypatch):
     job = prepare(simulate([imager()], "quiet", refine=1)[0], Settings())
-    cursor = TwoGridFit.of(job).start()
+    state, later = TwoGridFit(CoupledFit.of(job)).start(), []
     monkeypatch.setattr(Strip, "can_bin", False)
-    later = TwoGridFit.of(job).step(cursor)
-    assert cursor.binned and not later.binned and later.steps == 1
+    TwoGridFit(CoupledFit.of(job)).run(state, later.append)
+    assert state.binned and not later[0].binned and later[0].steps == 1

@@ -56,10 +56,9 @@ def movie():
 
 def linear_solve(movie, device):
     fit = CoupledFit.of(prepare(movie, settings(device=device, regularization={"kind": "edge"})))
-    cursor = fit.start()
-    fit.problem.weights = cursor.weights
-    model = fit.problem.linearize(fit.problem.evaluate(cursor.x))
-    return fit.problem, model, torch.ones_like(cursor.x, dtype=torch.bool)
+    start = fit.evaluate(fit.start())
+    model = start.problem.linearize(start.point)
+    return start.problem, model, torch.ones_like(start.state.x, dtype=torch.bool)
 
 
 def test_cg_waits_for_the_device_only_to_check_convergence(movie, device, monkeypatch):

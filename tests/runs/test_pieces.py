@@ -135,22 +135,6 @@ def test_the_fit_of_tiles_is_a_fresh_synthesis(edge, tmp_path):
     assert_fresh(in_pieces(observation, tmp_path / "r.h5", chosen, (1, 3, 1)), observation, chosen)
 
 
-def test_tiles_end_at_the_weights_that_the_first_chose(tmp_path):
-    chosen, last = settings(solver={"max_steps": 3, "cg_iterations": 2}), {}
-
-    def watch(progress):
-        last[progress.stage.split(",")[0]] = progress.scalars["regularization/velocity"]
-
-    in_pieces(
-        observed(imager(shape=(30, 2), psf=None)),
-        tmp_path / "r.h5",
-        chosen,
-        (1, 2, 1),
-        callbacks=[watch],
-    )
-    assert last["tile 2 of 2"] == pytest.approx(last["tile 1 of 2"])
-
-
 def test_chunks_shrink_with_the_budget_of_a_gpu(pair):
     job = replace(prepare(pair, settings()), work=Workspace(torch.empty(0, device="meta")))
     small, large = within(job, 4e9), within(job, 80e9)

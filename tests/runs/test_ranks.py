@@ -83,10 +83,10 @@ def test_torchrun_shards_a_pixelwise_fit_of_a_foreign_file(turned, tmp_path):
 def die_after_two_steps(*words):
     keep, keeper._SHARE = Keeper.keep, np.inf  # Every step is saved.
 
-    def fatal(self, name, fit, cursor):
-        if os.environ["RANK"] == "1" and cursor.steps == 3:
+    def fatal(self, name, problem, state):
+        if os.environ["RANK"] == "1" and state.steps == 3:
             os.kill(os.getpid(), signal.SIGKILL)
-        keep(self, name, fit, cursor)
+        keep(self, name, problem, state)
 
     Keeper.keep = fatal
     return command(*words)
@@ -116,9 +116,9 @@ def stop_while_rows_travel(stopping, *words):
             signal.raise_signal(signal.SIGTERM)
         return plain(*arguments)
 
-    def armed(self, name, fit, cursor):
-        keep(self, name, fit, cursor)
-        if cursor.steps == 2:
+    def armed(self, name, problem, state):
+        keep(self, name, problem, state)
+        if state.steps == 2:
             LinearRoughness.add_normal = interrupted
 
     Keeper.keep = armed

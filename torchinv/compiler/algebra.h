@@ -64,8 +64,7 @@ extern "C" void gram(const Array* arrays, const count*, count threads) {
 }
 
 extern "C" void inverse_root(const Array* arrays, const count*, count threads) {
-  const Array parts = arrays[0], factors = arrays[1], shared = arrays[2], ridge = arrays[3];
-  const Array free = arrays[4], out = arrays[5];
+  const Array parts = arrays[0], factors = arrays[1], ridge = arrays[2], free = arrays[3], out = arrays[4];
   const count size = out.size[0];
   const real rounding = 8 * (sizeof(real) == 4 ? __FLT_EPSILON__ : __DBL_EPSILON__);
   in_shares(out.size[2], 256, threads, [=](count first, count last, count) {
@@ -75,7 +74,7 @@ extern "C" void inverse_root(const Array* arrays, const count*, count threads) {
       for (count i = 0, left = last - t; i < size; i++) {
         const lanes mask = load(free.at(i) + t, left);
         for (count j = 0; j <= i; j++) {
-          lanes sum = *shared.at(i, j) + (i == j ? load(ridge.first + t, left) : lanes{});
+          lanes sum = i == j ? load(ridge.at(i) + t, left) : lanes{};
           for (count g = 0; g < parts.size[0]; g++)
             sum += load(parts.at(g, i, j) + t, left) * load(factors.at(g) + t, left);
           sum = i == j ? sum * mask + (1 - mask) : sum * mask * load(free.at(j) + t, left);

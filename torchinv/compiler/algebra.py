@@ -41,16 +41,15 @@ class Algebra:
         self,
         parts: Tensor,
         factors: Tensor,
-        shared: Tensor,
         ridge: Tensor,
         free: Tensor,
         out: Tensor,
     ) -> None:
-        """L⁻¹'s lower triangle where `free` is 1; L Lᵀ = sum(parts factors) + shared + ridge."""
+        """L⁻¹'s lower triangle where `free` is 1; L Lᵀ = sum(parts factors) + diag(ridge)."""
         if len(out) > LARGEST:
             raise ValueError(f"inverse_root cannot take {len(out)} unknowns")
-        arrays = [parts, factors, shared.contiguous(), ridge, free, out]
-        self._call("inverse_root", "gppn gn pp n pn ppn", arrays)
+        arrays = [parts, factors, ridge, free, out]
+        self._call("inverse_root", "gppn gn pn pn ppn", arrays)
 
     def add_misfit(self, block: Tensor, data: Tensor, weight: Tensor, out: Tensor) -> None:
         """out[n] += A Aᵀ, where A is weight[n] times block[n] with data[n] off its first row."""

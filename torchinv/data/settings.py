@@ -99,6 +99,19 @@ class RegularizationSettings:
                 _at_least(f"regularization.{name}", value, 0)
 
 
+#: The optional parts of a fit; docs/method.md says what each is worth.
+MECHANISMS = (
+    "simpler_models",
+    "coarse_grid",
+    "continuation",
+    "second_order",
+    "patches",
+    "restarts",
+    "median_restart",
+    "local_weights",
+)
+
+
 @dataclass
 class SolverSettings:
     """How hard Levenberg-Marquardt tries.
@@ -111,6 +124,9 @@ class SolverSettings:
             within each pixel. The minimum stays the same; 0 keeps every wavelength, and any
             other value at most 60 spectral shapes of a window.
         restarts: rounds of new starts for badly fitted pixels.
+        without: mechanisms of the fit to switch off, to see what they do: simpler_models,
+            coarse_grid, continuation, second_order, patches, restarts, median_restart and
+            local_weights.
     """
 
     max_steps: int = 60
@@ -118,8 +134,11 @@ class SolverSettings:
     cg_iterations: int = 60
     compression: float = 0.005
     restarts: int = 4
+    without: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
+        for name in self.without:
+            check_choice("solver.without", name, MECHANISMS)
         for name in ("max_steps", "tolerance", "compression", "restarts"):
             _at_least(f"solver.{name}", getattr(self, name), 0)
         _at_least("solver.cg_iterations", self.cg_iterations, 1)

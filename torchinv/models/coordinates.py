@@ -116,6 +116,22 @@ class Coordinates:
             root = np.vstack([root, own])
         return root, centre
 
+    def depth_groups(self) -> tuple[np.ndarray, np.ndarray]:
+        """The g quantities that `smoothness` penalises: their rows of x as (g, p) ones and zeros,
+        and their `Parameter.tail` (g,).
+
+        The two components of a transverse field are one quantity, so that no azimuth is favoured.
+        """
+        members, tails, partners = [], [], self.partners
+        for parameter in (p for p in self.solved if p.bends and len(p.nodes) > 1):
+            rows = self.rows(parameter.name)
+            if partners[rows.start] >= rows.start:
+                own = np.zeros(len(partners))
+                own[rows] = own[partners[rows]] = 1
+                members.append(own)
+                tails.append(parameter.tail)
+        return np.reshape(members, (-1, len(partners))), np.array(tails)
+
     def _typical(self, parameter: Parameter) -> tuple[np.ndarray, np.ndarray]:
         """The solver's form of the `profile` at the nodes, and what their spline misses (nz,)."""
         if not parameter.profile:

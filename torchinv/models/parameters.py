@@ -29,6 +29,8 @@ class Parameter:
             then joins the departures from it, so that a few nodes give a likely shape.
         bends: the typical first and second derivative of those departures by log tau, in the
             solver's `form`. A penalty holds the fit to them where the data say little.
+        tail: if it is finite, that penalty q becomes tail log(1 + q / tail), which gives way in
+            the pixels whose spectra show larger derivatives than `bends`.
     """
 
     name: str
@@ -43,6 +45,7 @@ class Parameter:
     nodes: tuple[float, ...] = ()
     profile: tuple[float, ...] = ()
     bends: tuple[float, ...] = ()
+    tail: float = math.inf
 
     def __post_init__(self) -> None:
         check_choice(f"the form of {self.name!r}", self.form, ("linear", "log", "square"))

@@ -150,15 +150,16 @@ class PatchLesson(_ObservedLesson):
         job = self._part(step, (self.settings.finetune.patch,) * 2)
         if self.fit is None or self.fit.job.domain.grid != job.domain.grid:
             self.fit = CoupledFit.of(job)
-        problem = self.fit.problem
-        problem.weights[0] = self.settings.finetune.smoothness
+        weights = torch.zeros_like(self.fit.problem.weights)
+        weights[0] = self.settings.finetune.smoothness
+        problem = self.fit.problem.with_weights(weights)
         grid = problem.layout.solved
         windows = [on_grid(window, grid, job.domain.time) for window in job.windows]
         seen = np.any([np.isfinite(window.stokes).any((-2, -1)) for window in windows], axis=0)
         x = self._unknowns(network, job, windows).view(-1, job.domain.frames, *grid.shape)
         x = nearest_observed(x, job.work.tensor(seen).view_as(x[0]) > 0)
         with torch.no_grad():
-            point = problem.evaluate(x.detach())
+            problem, point = problem.without_outliers(problem.evaluate(x.detach()))
             gradient = 2 * problem.linearize(point).gradient
         self.chi2 = sum(point.squares) / problem.count
         return with_gradient(x.new_tensor(point.merit), x.flatten(), gradient.flatten()).log()

@@ -30,6 +30,7 @@ class ConjugateGradient:
 
     It stops when the quadratic stops falling (Nash and Sofer 1990): when iteration k gains less
     than `tolerance` / k of all that has been gained. A Newton step needs no more than that.
+    It also stops when it meets NaN, and then returns a `decrease` that is NaN.
 
     Attributes:
         negligible: it also stops when iteration k gains less than this / k.
@@ -53,14 +54,16 @@ class ConjugateGradient:
         decrease = torch.zeros_like(alignment)
         for k in range(1, self.max_iterations + 1):
             image = apply(direction)
-            length = _ratio(alignment, inner(direction, image).clamp(min=0))
+            curvature = inner(direction, image)
+            length = _ratio(alignment, curvature.clamp(min=0))
+            decrease.add_(curvature, alpha=0)  # which passes on NaN and infinity, as NaN
             x.addcmul_(direction, length)
             residual.addcmul_(image, length, value=-1)
             decrease.addcmul_(length, alignment)
             if k == self.max_iterations or (
                 k % check_every == 0
-                and float((-self.tolerance * decrease).addcmul_(length, alignment, value=k))
-                <= self.negligible
+                and not float((-self.tolerance * decrease).addcmul_(length, alignment, value=k))
+                > self.negligible
             ):
                 break
             corrected = precondition(residual)

@@ -17,7 +17,7 @@ class Status(Enum):
     CONVERGED = "converged: the merit stopped falling"
     STALLED = "stalled: no step lowers the merit any further"
     STEP_LIMIT = "stopped at the step limit"
-    NOT_FINITE = "failed: the merit is not finite at the start"
+    NOT_FINITE = "failed: the merit or its derivatives are not finite"
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,7 @@ class LevenbergMarquardt:
             predicted or promised no more.
         min_damping: the floor that keeps the system definite.
         max_trials: rejections in a row before the solver gives up.
+        second_order: whether a step includes the second-order correction, `Linearization.bend`.
     """
 
     linear_solver: ConjugateGradient = field(default_factory=ConjugateGradient)
@@ -55,6 +56,7 @@ class LevenbergMarquardt:
     initial_damping: float = 1.0
     min_damping: float = 1e-9
     max_trials: int = 8
+    second_order: bool = True
 
     def solve(self, problem: Problem, x: Tensor) -> State:
         """Step from `x` until a stopping rule holds."""
@@ -78,7 +80,10 @@ class LevenbergMarquardt:
         for trial in range(self.max_trials):
             solution = self.direction(problem, point, model, damping)
             iterations += solution.iterations
-            if float(solution.decrease) < self.linear_solver.negligible:
+            if not math.isfinite(decrease := float(solution.decrease)):
+                status = Status.NOT_FINITE
+                break
+            if decrease < self.linear_solver.negligible:
                 status = Status.CONVERGED  # Such a step is not worth evaluating.
                 break
             reached, ratio = self._search(problem, point, model, solution, damping)
@@ -109,14 +114,14 @@ class LevenbergMarquardt:
         self, problem: Problem, point: Point, model: Linearization, step: Solution, damping: float
     ) -> tuple[Point, float]:
         """Where the step leads, and the actual over the predicted decrease of its full length."""
-        bend = model.bend(step.x)
-        reached = problem.evaluate(problem.advance(point.x, step.x + bend))
+        bend = model.bend(step.x) if self.second_order else 0
+        reached = problem.reach(point.x, step.x + bend)
         predicted = float(step.decrease + damping * problem.inner(step.x, model.metric * step.x))
         ratio = (point.merit - reached.merit) / predicted if predicted > 0 else 0.0
         if not reached.merit < point.merit:
             del reached
             # A shorter step costs one evaluation, and a new direction a whole linear solve.
-            reached = problem.evaluate(problem.advance(point.x, 0.4 * step.x + 0.4**2 * bend))
+            reached = problem.reach(point.x, 0.4 * step.x + 0.4**2 * bend)
         return reached, ratio
 
 

@@ -64,6 +64,10 @@ class Problem(ABC):
         """The allowed point that `step` leads to from `x`."""
         return (x + step).clamp(min=self.lower).clamp(max=self.upper)
 
+    def reach(self, x: Tensor, step: Tensor) -> Point:
+        """The point that `step` leads to from `x`, with its merit."""
+        return self.evaluate(self.advance(x, step))
+
 
 class AutogradLinearization(Linearization):
     """Of any differentiable `residual(x)`: J v by forward mode, Jᵀu by reverse mode."""

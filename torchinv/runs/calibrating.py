@@ -51,8 +51,8 @@ def calibrate_centre(
 
     relay.begin("calibrating, ")
     fit = calibrated_fit(part, [relay, still_working])
-    cursor = converge("calibration", fit, init, keeper, relay)
-    _announce(table := _moved(fit.table(cursor), part, job), fit.chi2(cursor), relay)
+    end = converge("calibration", fit, init, keeper, relay)
+    _announce(table := _moved(fit.table(end.state), part, job), end.chi2, relay)
     relay.begin("")
     ranks.any(False)
     return ranks.share(table)

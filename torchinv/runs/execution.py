@@ -13,10 +13,10 @@ from torch import Tensor
 from torchinv.data import InputError, PixelStatus, Progress, Result
 from torchinv.inversion.calibration.fit import calibrated_fit
 from torchinv.inversion.calibration.fitted import FittedInstrument
-from torchinv.inversion.methods.coupled import CoupledFit, Cursor
-from torchinv.inversion.methods.ladder import climbed
+from torchinv.inversion.methods.ladder import fit_simpler_models
 from torchinv.inversion.methods.outcome import Outcome
 from torchinv.inversion.methods.pixelwise import invert_pixelwise
+from torchinv.inversion.methods.state import Fit, FitState, Iterate
 from torchinv.inversion.setup.job import Job
 from torchinv.optim import Status
 from torchinv.parallel.stopping import check_signals
@@ -27,25 +27,28 @@ from torchinv.runs.checkpoints.keeper import Keeper
 from torchinv.runs.checkpoints.shelf import Shelf
 from torchinv.runs.planning.pieces import Part
 from torchinv.runs.planning.plan import Plan
-from torchinv.runs.tiles import for_pieces, tile_fit, typical_tile
+from torchinv.runs.tiles import for_pieces, tile_fit
 from torchinv.runs.watching import Relay
 
 log = logging.getLogger(__name__)
 
 
-def converge(name: str, fit: CoupledFit, init: Any, keeper: Keeper, relay: Relay) -> Cursor:
+def converge(name: str, fit: Fit, init: Any, keeper: Keeper, relay: Relay) -> Iterate:
     """Run `fit`, whose callback is `relay`, to its end: from its saved state, or from `init`."""
-    if (cursor := keeper.restore(name, fit)) is None:
-        cursor = fit.start(init)
+    if (state := keeper.restore(name, fit.problem)) is None:
+        state = fit.start(init)
     else:
-        log.info("Going on after step %d.", cursor.steps)
-    with keeper.saving_on_exit():
-        while cursor.status is Status.RUNNING:
+        log.info("Going on after step %d.", state.steps)
+
+    def keep(state: FitState) -> None:
+        relay.show(keeper.ranks, fit.problem, state.x)
+        keeper.keep(name, fit.problem, state)
+        if state.status is Status.RUNNING:
             check_signals()
-            cursor = fit.step(cursor)
-            relay.show(keeper.ranks, fit, cursor.x)
-            keeper.keep(name, fit, cursor)
-    return cursor
+
+    with keeper.saving_on_exit():
+        check_signals()
+        return fit.run(state, keep)
 
 
 class Execution:
@@ -113,7 +116,7 @@ class Execution:
         self._make_room()
         part = Part.cut(job, self.plan[index]).loaded()
         callbacks = self.relay.callbacks if len(self.plan) == 1 else ()
-        init = climbed(part.job, self.init, part.job.domain.grid)
+        init = fit_simpler_models(part.job, self.init, part.job.domain.grid)
         share = _share(part, invert_pixelwise(part.job, init, callbacks))
         status = share.patches["pixel/status"].values.ravel()
         share.facts["pixels"] = np.bincount(status, minlength=len(PixelStatus)).tolist()
@@ -121,23 +124,20 @@ class Execution:
         return [share.facts["squares"], share.facts["points"]]
 
     def _tiles(self, job: Job) -> None:
-        """One after another, each on all ranks. The first chooses the weights for all."""
-        ranks, count = self.ranks, len(self.plan)
-        lead = ranks.once(lambda: typical_tile(job, self.plan)) if count > 1 else 0
-        order = sorted(self.shelf.left("piece"), key=lambda index: index != lead)
-        for number, index in enumerate(order, count - len(order) + 1):
-            weights = None if index == lead else ranks.once(lambda: self._weights_of(lead))
+        """One after another, each on all ranks and with weights of its own."""
+        count, left = len(self.plan), self.shelf.left("piece")
+        for number, index in enumerate(left, count - len(left) + 1):
             self.relay.begin(f"tile {number} of {count}, " if count > 1 else "")
-            self._put(f"piece-{index}", self._tile(job, index, weights))
+            self._put(f"piece-{index}", self._tile(job, index))
 
-    def _tile(self, job: Job, index: int, weights: Any) -> Share:
+    def _tile(self, job: Job, index: int) -> Share:
         self._make_room()
         part, name = Part.cut(job, self.plan[index]), str(index)
         part = part.loaded() if self.ranks.size == 1 else part
-        fit: CoupledFit | None
+        fit: Fit | None
         if job.settings.calibrate:
             name, fit = "calibration", calibrated_fit(part.job, [self.relay], self.penalties)
-        elif (fit := tile_fit(part.job, self.ranks, [self.relay], self.penalties, weights)) is None:
+        elif (fit := tile_fit(part.job, self.ranks, [self.relay], self.penalties)) is None:
             return Share(part)
         outcome = fit.outcome(converge(name, fit, self.init, self.keeper, self.relay))
         if outcome.instrument:
@@ -159,10 +159,6 @@ class Execution:
         """A model and its kernel refer to each other, and so would keep earlier pieces' data."""
         if len(self.plan) > 1:
             gc.collect()
-
-    def _weights_of(self, index: int) -> Any:
-        records = self.shelf.get(f"piece-{index}")
-        return next((r.facts["weights"] for r in records if "weights" in r.facts), None)
 
     def _put(self, name: str, share: Share) -> None:
         """All ranks call this, and go on when all have written."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchinv.data import Atmosphere, Callback, Grid, Progress
-from torchinv.inversion.methods.coupled import CoupledFit
+from torchinv.inversion.problem.merit import CoupledProblem
 from torchinv.parallel.ranks import Ranks
 
 #: The most pixels along a side of the maps that ranks gather for callbacks.
@@ -34,21 +34,21 @@ class Relay:
         """Another fit follows."""
         self.label, self._offset = label, self.step
 
-    def show(self, ranks: Ranks, fit: CoupledFit, x: Tensor) -> None:
+    def show(self, ranks: Ranks, problem: CoupledProblem, x: Tensor) -> None:
         """Pass on the step that led to the unknowns x. All `ranks` call this."""
         progress = self._held.pop()
 
         def model() -> Atmosphere:
             """Every rank has a part of the maps, so all must be told that they are wanted."""
             ranks.any(True)
-            return _thumbnail(fit, x)
+            return _thumbnail(problem, x)
 
         if ranks.is_first:
             self.step = self._offset + progress.step
             shown = model if ranks.size > 1 else progress.model
             self.tell(replace(progress, stage=self.label + progress.stage, model=shown))
         while ranks.any(False):
-            _thumbnail(fit, x)
+            _thumbnail(problem, x)
 
     def tell(self, progress: Progress) -> None:
         """Pass `progress` on as the latest step's."""
@@ -56,9 +56,9 @@ class Relay:
             callback(replace(progress, step=self.step))
 
 
-def _thumbnail(fit: CoupledFit, x: Tensor) -> Atmosphere:
+def _thumbnail(problem: CoupledProblem, x: Tensor) -> Atmosphere:
     """The first frame, thinned by each rank before it is shared."""
-    job, strip, (rows, columns) = fit.job, fit.problem.strip, fit.problem.layout.core
+    job, strip, (rows, columns) = problem.job, problem.strip, problem.layout.core
     grid, step = _thinned(job.domain.grid)
     shown = x.new_zeros(len(x), 1, *grid.shape)
     wanted = range(rows.start, rows.stop, step)

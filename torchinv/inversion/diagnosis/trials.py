@@ -13,7 +13,7 @@ from torchinv.data import Finding, InputError, Observation, Window
 from torchinv.data.lines import catalogue
 from torchinv.data.settings import NoiseSettings, updated
 from torchinv.inversion.diagnosis.residuals import Residuals
-from torchinv.inversion.methods.ladder import climbed
+from torchinv.inversion.methods.ladder import fit_simpler_models
 from torchinv.inversion.methods.pixelwise import invert_pixelwise
 from torchinv.inversion.setup.job import Job, prepare
 
@@ -152,7 +152,7 @@ class Trials:
             with _silence():
                 trial = prepare(alone, settings)
                 (spectra,) = invert_pixelwise(
-                    trial, climbed(trial, None, trial.domain.grid)
+                    trial, fit_simpler_models(trial, None, trial.domain.grid)
                 ).spectra
         except InputError:
             return np.full(data.shape[:2], np.nan)

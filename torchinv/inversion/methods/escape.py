@@ -11,18 +11,20 @@ The true merit then decides, place by place, what is kept.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d, pad
 
+from torchinv.inversion.methods.mechanism import Loop, Mechanism
+from torchinv.inversion.methods.state import Iterate, Step
 from torchinv.inversion.problem.merit import CoupledProblem, Misfit
 from torchinv.inversion.problem.pixels import Channel, gram_of
 from torchinv.inversion.setup.neighbours import AROUND
 from torchinv.models.parameters import VELOCITY
-from torchinv.optim import BatchedLevenbergMarquardt, LevenbergMarquardt
+from torchinv.optim import BatchedLevenbergMarquardt, LevenbergMarquardt, Status
 
 #: A pixel is suspect if its chi2 exceeds that of the better half of the field so many times, or
 #: if it exceeds the second number.
@@ -44,6 +46,44 @@ _WORTH = 0.05
 _WORTH_TIDYING = 0.01
 
 
+@dataclass(frozen=True)
+class Restarts(Mechanism):
+    """At the end of a fit, go on from a better minimum if `escape` finds one.
+
+    Attributes:
+        with_medians: whether `median_filter_restart` follows once that finds no more.
+        fewest_steps: a lower `solver.max_steps` asks for a quick look, which gets no restart.
+        median_steps: the most steps of the fit that follows the median filter.
+    """
+
+    name = "restarts"
+    with_medians: bool = True
+    fewest_steps: int = 8
+    median_steps: int = 15
+
+    def after_step(self, fit: Loop, current: Iterate, step: Step) -> None:
+        state, problem, settings = current.state, current.problem, current.problem.job.settings
+        if (
+            state.status in (Status.RUNNING, Status.NOT_FINITE)
+            or fit.schedule.stages[-1].rule == "coarse"
+            or state.escapes >= settings.solver.restarts
+            or settings.solver.max_steps < self.fewest_steps
+        ):
+            return
+        point = escape(problem, current.point)
+        if point is current.point and state.escapes and self.with_medians:
+            current.model = None  # Its memory is needed for the trial's.
+            solver = fit.solver(replace(state, damping=None), point.merit)
+            solver = replace(solver, max_steps=self.median_steps)
+            point = median_filter_restart(problem, point, solver)
+        if point is not current.point:
+            current.problem, point = problem.without_outliers(point)
+            current.model = None
+            # The weights were chosen under a misfit that is now gone.
+            again = {"stage": fit.schedule.first_fine_stage, "stage_steps": 0}
+            current.update(point, status=Status.RUNNING, escapes=state.escapes + 1, **again)
+
+
 def escape(problem: CoupledProblem, point: Misfit) -> Misfit:
     """A point that fits clearly better, or `point` itself. All ranks call this."""
     best = point
@@ -59,8 +99,10 @@ def escape(problem: CoupledProblem, point: Misfit) -> Misfit:
     return best if sum(best.squares) < (1 - _WORTH) * sum(point.squares) else point
 
 
-def tidied(problem: CoupledProblem, point: Misfit, solver: LevenbergMarquardt) -> Misfit:
-    """The same, for what an escape leaves: stray pixels whose neighbours make up for them.
+def median_filter_restart(
+    problem: CoupledProblem, point: Misfit, solver: LevenbergMarquardt
+) -> Misfit:
+    """A better point without stray pixels whose neighbours make up for them, or `point` itself.
 
     No such pixel gains by moving alone. So around them, and wherever chi2 is still raised, the maps
     are replaced by their local medians, which keep a sharp edge, and fitted before they are judged.

@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 _TOLERANCE, _STEPS = 0.03, 15
 
 
-def climbed(job: Job, init: Any, grid: Grid) -> Any:
+def fit_simpler_models(job: Job, init: Any, grid: Grid) -> Any:
     """`init`, or the maps on `grid` to which the model's `ladder` leads from it.
 
     A start that has the model's own maps, or a function that gives them, is taken as it is.
@@ -29,7 +29,7 @@ def climbed(job: Job, init: Any, grid: Grid) -> Any:
         is_own = job.physics.families[0].names.keys() <= given.maps.keys()
     else:
         is_own = callable(given) and not isinstance(given, Estimator)
-    if is_own or not solver.max_steps:
+    if is_own or not solver.max_steps or "simpler_models" in solver.without:
         return init
     for number, (name, physics) in enumerate(job.physics.ladder.items()):
         log.info("Fitting %s, as a start.", name)

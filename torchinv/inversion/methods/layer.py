@@ -18,6 +18,7 @@ from torchinv.data.settings import updated
 from torchinv.devices.precision import exact_matmul
 from torchinv.inversion.methods.coupled import CoupledFit
 from torchinv.inversion.methods.schedule import relative_weights
+from torchinv.inversion.methods.state import FitState
 from torchinv.inversion.problem.curvature import (
     Curvature,
     penalty_gradient,
@@ -165,15 +166,15 @@ class InversionLayer(nn.Module):
             u.name: k for u, k in zip(job.physics.coordinates.unknowns, shares, strict=True)
         }
         settings = updated(job.settings, {"regularization": penalty})
-        fit, x = CoupledFit.of(replace(job, settings=settings), (), self.penalties), self._last
-        damping = _WARM_DAMPING
-        if x is None:
-            cursor = fit.start(self._init[0])
-            while cursor.status is Status.RUNNING:
-                cursor = fit.step(cursor)
-            x, damping = cursor.x, cursor.damping or damping
-        fit.problem.weights = weights
-        return fit.problem, _converge(fit.problem, x, damping, self.exact, self.tolerance)
+        fit = CoupledFit.of(replace(job, settings=settings), (), self.penalties)
+        if self._last is None:
+            current = fit.run(fit.start(self._init[0]))
+        else:
+            current = fit.evaluate(FitState(self._last, weights, _WARM_DAMPING))
+        problem, state = current.problem.with_weights(weights), current.state
+        del current  # Its linearisation is not needed.
+        damping = state.damping or _WARM_DAMPING
+        return problem, _converge(problem, state.x, damping, self.exact, self.tolerance)
 
 
 def _is_weight(values: Tensor) -> bool:

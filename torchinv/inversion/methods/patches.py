@@ -5,7 +5,7 @@ Its data are set so that its residuals equal those of the whole field, so whatev
 whole merit gains too. Each rank takes the patches within its own rows, and waits for no other.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,8 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from torchinv.devices.fft import fast_size
+from torchinv.inversion.methods.mechanism import Loop, Mechanism
+from torchinv.inversion.methods.state import Iterate, Step
 from torchinv.inversion.problem.merit import CoupledProblem, Misfit
 from torchinv.inversion.problem.penalties import UserPenalty
 from torchinv.optim import LevenbergMarquardt, Status
@@ -44,6 +46,40 @@ class Patch(NamedTuple):
         return int((rows.stop - rows.start) * (columns.stop - columns.start))
 
 
+@dataclass(frozen=True)
+class Patches(Mechanism):
+    """If a step's gain lies in a few places, go on there alone (a Schwarz method).
+
+    Attributes:
+        lagging: a step that gains so many times `solver.tolerance` is unlikely to be the last.
+        max_steps, tolerance: a patch's steps are cheap, so it goes further than an early stage.
+    """
+
+    name = "patches"
+    lagging: float = 3.0
+    max_steps: int = 15
+    tolerance: float = 0.01
+
+    def after_step(self, fit: Loop, current: Iterate, step: Step) -> None:
+        problem, merit = current.problem, current.point.merit
+        is_lagging = step.gain > self.lagging * problem.job.settings.solver.tolerance
+        if not is_lagging or current.state.status in (Status.STEP_LIMIT, Status.NOT_FINITE):
+            return
+        tolerance = fit.schedule.stages[step.before.stage].tolerance
+        if (patches := find_patches(problem, step.local_gain, tolerance * merit)) is None:
+            return
+        current.model = None  # It would no longer be that of the point.
+        solver = fit.solver(current.state, merit)
+        solver = replace(
+            solver,
+            max_steps=min(solver.max_steps, self.max_steps),
+            tolerance=min(tolerance, self.tolerance),
+        )
+        point, jacobians = fit_patches(problem, current.point, patches, solver)
+        current.problem, point = problem.without_outliers(point)
+        current.update(point, patch_jacobians=current.state.patch_jacobians + jacobians)
+
+
 def find_patches(problem: CoupledProblem, gain: Tensor, negligible: float) -> list[Patch] | None:
     """This rank's patches, or None on all ranks unless the gain is confined to a few.
 
@@ -71,7 +107,7 @@ def find_patches(problem: CoupledProblem, gain: Tensor, negligible: float) -> li
     return None if costly or not abs(left) < spare else patches
 
 
-def finished(
+def fit_patches(
     problem: CoupledProblem, point: Misfit, patches: list[Patch], solver: LevenbergMarquardt
 ) -> tuple[Misfit, int]:
     """The point after fitting the patches, if it is better, and the pixels' Jacobians that it took.
@@ -130,7 +166,8 @@ def _problem_of(problem: CoupledProblem, point: Misfit, patch: Patch) -> Coupled
     layout = problem.layout.part(slice(top + rows.start, top + rows.stop), columns)
     job = replace(problem.job, domain=problem.domain.on(layout.fitted))
     local = CoupledProblem(job, layout, Strip(layout.solved))
-    x, local.weights = point.x[..., *patch.area].contiguous(), problem.weights
+    gains = None if problem.gains is None else problem.gains[..., *patch.area]
+    local, x = local.with_weights(problem.weights, gains), point.x[..., *patch.area].contiguous()
     if problem.products.algebra:
         local.compile()
     for name in ("lower", "upper"):

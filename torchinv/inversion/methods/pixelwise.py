@@ -72,7 +72,8 @@ class _PixelFit:
         generator = torch.Generator("cpu").manual_seed(self.job.settings.seed)
         confirmations = torch.zeros_like(self.pixels.counts)
         solver = self.job.settings.solver
-        for attempt in range(solver.restarts if solver.max_steps else 0):
+        is_restarted = solver.max_steps and "restarts" not in solver.without
+        for attempt in range(solver.restarts if is_restarted else 0):
             index = (self._suspect() & (confirmations < 2)).nonzero()[:, 0]
             if not len(index):
                 break

@@ -1,7 +1,7 @@
 """The regularisation weights of each step: from strong to final, given or chosen from the data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -9,10 +9,12 @@ from torch import Tensor
 from torchinv.data import check_choice
 from torchinv.data.settings import RegularizationSettings
 from torchinv.inversion.errors.risk import Risk
-from torchinv.inversion.problem.merit import Misfit
+from torchinv.inversion.methods.state import FitState
+from torchinv.inversion.problem.merit import CoupledProblem, Misfit
 from torchinv.inversion.problem.quadratic import CoupledLinearization
 from torchinv.models.coordinates import CARTESIAN
 from torchinv.models.parameters import FIELD_NAMES, Parameter
+from torchinv.optim import Status
 
 #: In the first stage the weight is this times chi2, so it eases off as the fit improves.
 _COARSE = 100.0
@@ -36,6 +38,8 @@ _WEAKEST, _STRONGEST = 0.1, 1e5
 _PACE = 10.0
 #: Weights that change by less than this factor have settled.
 _SETTLED = 1.6
+#: Weights that still waver after so many steps are held where they are.
+_PATIENCE = 8
 
 
 @dataclass(frozen=True)
@@ -54,45 +58,82 @@ class Stage:
     tolerance: float
 
 
+@dataclass(frozen=True)
 class Schedule:
-    """The stages of a coupled inversion, and the weights (len(roughness), p) within them."""
+    """The stages of a coupled inversion, and the weights (len(roughness), p) within them.
 
-    def __init__(
-        self,
-        settings: RegularizationSettings,
-        tolerance: float,
-        unknowns: Sequence[Parameter],
-        frames: int,
-        like: Tensor,
-    ) -> None:
-        given = [settings.weight, settings.time_weight][: 1 + (frames > 1)]
-        values = [[torch.nan if weight is None else weight] for weight in given]
-        self.given = like.new_tensor(values, dtype=torch.float64)
-        self.relative = like.new_tensor(relative_weights(settings, unknowns), dtype=torch.float64)
+    Attributes:
+        given: (len(roughness), 1) the user's weights, and NaN for those that are to be chosen.
+        relative: (p,) the user's factor on each unknown's weight.
+        is_local: whether the weights in space vary from pixel to pixel; see `local_gains`.
+    """
+
+    stages: list[Stage]
+    given: Tensor
+    relative: Tensor
+    is_local: bool
+
+    @classmethod
+    def of(cls, problem: CoupledProblem) -> "Schedule":
+        """The schedule that the settings of `problem` ask for."""
+        settings, solver = problem.job.settings.regularization, problem.job.settings.solver
+        given = [settings.weight, settings.time_weight][: len(problem.roughness)]
         *strong, last = [1.0, 1.0] if settings.weight is None else settings.stages
-        rough = max(tolerance, 0.3)
-        self.stages = [Stage("large scales", "coarse", factor, rough) for factor in strong]
+        if "continuation" in solver.without:
+            strong = []
+        rough = max(solver.tolerance, 0.3)
+        stages = [Stage("large scales", "coarse", factor, rough) for factor in strong]
         if None in given:
-            self.stages.append(Stage("choosing weights", "choose", last, max(tolerance, 0.05)))
-        self.stages.append(Stage("final weights", "keep", last, tolerance))
+            stages.append(Stage("choosing weights", "choose", last, max(solver.tolerance, 0.05)))
+        stages.append(Stage("final weights", "keep", last, solver.tolerance))
+        like = problem.weights
+        values = [[torch.nan if weight is None else weight] for weight in given]
+        relative = relative_weights(settings, problem.physics.coordinates.unknowns)
+        is_local = settings.weight is None and settings.kind != "edge"
+        is_local &= "local_weights" not in solver.without
+        return cls(stages, like.new_tensor(values), like.new_tensor(relative), is_local)
 
-    def pin(self, weights: Tensor) -> None:
-        """End at these weights, in place of any that would be chosen."""
-        self.stages = [stage for stage in self.stages if stage.rule != "choose"]
-        self.given = (weights / self.relative / self.stages[-1].factor).nan_to_num(0)
+    @property
+    def first_fine_stage(self) -> int:
+        """The index of the first stage after those that find the large scales."""
+        return sum(stage.rule == "coarse" for stage in self.stages)
 
-    def first_weights(self, stage: int, chi2: float) -> Tensor:
+    def tolerance(self, state: FitState) -> float:
+        """The share of the merit that a step from `state` must gain for its stage to go on."""
+        stage = self.stages[state.stage]
+        # The binned grid has found the large scales. One sound step mends their interpolation.
+        return 1.0 if state.binned_steps and stage.rule == "coarse" else stage.tolerance
+
+    def advance(self, state: FitState, gain: float) -> FitState:
+        """`state` in the next stage, if its last step, which gained this share, ended one."""
+        if state.status in (Status.RUNNING, Status.NOT_FINITE):
+            return state
+        is_done = state.stage == len(self.stages) - 1
+        if self.stages[state.stage].rule == "choose":
+            state = replace(state, is_cut_short=state.status is Status.STEP_LIMIT)
+            # A stage that only holds the chosen weights has nothing to do at their minimum.
+            is_done = state.status is Status.CONVERGED and gain <= self.stages[-1].tolerance
+        if not is_done:
+            return replace(state, stage=state.stage + 1, stage_steps=0, status=Status.RUNNING)
+        return replace(state, status=Status.STEP_LIMIT) if state.is_cut_short else state
+
+    def gains(self, problem: CoupledProblem, state: FitState) -> Tensor | None:
+        """(p, nt, ny, nx) the local factors on the weights in space, or None where all are 1."""
+        return None
+
+    def first_weights(self, chi2: float) -> Tensor:
         """The weights before the first step."""
-        weights = self.given * self.stages[stage].factor
-        if self.stages[stage].rule == "coarse":
+        weights = self.given * self.stages[0].factor
+        if self.stages[0].rule == "coarse":
             weights = torch.fmax(weights, weights.new_tensor(_EASING * _COARSE * chi2))
         return weights.nan_to_num(_COARSE) * self.relative
 
     def weights(
-        self, stage: int, model: CoupledLinearization, point: Misfit
+        self, state: FitState, model: CoupledLinearization, point: Misfit
     ) -> tuple[Tensor, bool]:
         """The weights for the step from `point`, and whether they have settled."""
-        problem, rule = model.problem, self.stages[stage].rule
+        problem, stage = model.problem, state.stage
+        rule = self.stages[stage].rule
         present, curvature = problem.weights, float(model.curvature().mean())
         automatic = self.given.isnan() & (self.relative > 0)
         chosen = present
@@ -109,7 +150,9 @@ class Schedule:
             return torch.maximum(target, strong), bool((strong <= _SETTLED * target + 1).all())
         target = torch.where(present > _WEAKEST, torch.maximum(target, present / _PACE), target)
         change = (target / present).nan_to_num(1).log().abs().max().exp()
-        return target, bool(change <= (_SETTLED if rule == "choose" else 1.0001))
+        if rule == "choose":
+            return target, bool(change <= _SETTLED) or state.stage_steps + 1 >= _PATIENCE
+        return target, bool(change <= 1.0001)
 
     def _choose(self, model: CoupledLinearization, point: Misfit) -> Tensor:
         problem = model.problem

@@ -1,6 +1,7 @@
 """The first guess."""
 
 import logging
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Protocol, runtime_checkable
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 
 from torchinv.data import Atmosphere, Grid, InputError, Result, Window, check_choice
 from torchinv.inversion.methods.estimates import classical_estimate
+from torchinv.inversion.problem.merit import CoupledProblem, Misfit
 from torchinv.inversion.problem.pixels import Pixels
 from torchinv.inversion.setup.constraints import bounds, encode_model
 from torchinv.inversion.setup.job import Job
@@ -74,6 +76,29 @@ def starting_point(
     with torch.no_grad():
         guess = encode_model(_guess(job, init, pixels.windows), physics, domain, work, "init")
     return _better(guess, classical, bounds(physics, domain, work), pixels, misfit)
+
+
+def repair_start(problem: CoupledProblem, x: Tensor) -> Misfit:
+    """The point x, in which pixels whose spectra are not finite have been replaced.
+
+    They take the nearest sound pixel's unknowns, or else the model's constant start.
+    """
+    point, physics = problem.evaluate(x), problem.physics
+    if math.isfinite(point.merit):
+        return point
+    broken = problem.not_finite(x)
+    count = int(problem.strip.sum(broken.sum()))
+    x = nearest_observed(x, ~broken).clamp(problem.lower, problem.upper)
+    constant = physics.coordinates.encode(physics.starts(x)).reshape(-1, 1, 1, 1)
+    x = constant.clamp(problem.lower, problem.upper).where(problem.not_finite(x), x)
+    if not math.isfinite((point := problem.evaluate(x)).merit):
+        raise InputError(
+            "the starting model gives no finite spectra. Check `init` and model.fixed."
+            if count
+            else "the merit of the starting model is not finite. Check the penalties and the noise."
+        )
+    log.info("%d pixels of the start gave no finite spectra, and start from a neighbour.", count)
+    return point
 
 
 def _better(

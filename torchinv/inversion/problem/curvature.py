@@ -35,10 +35,11 @@ class Curvature(Linearization):
         self.tangents = [Tangent(term, point.x) for term in problem.terms]
         self.x, self.force = point.x.detach().requires_grad_(), None
         # Gauss-Newton is exact for the other penalties, which are quadratic.
+        has_tails = problem.smoothness is not None and not problem.smoothness.is_quadratic
         is_bent = problem.job.settings.regularization.kind == "edge" or any(
             isinstance(penalty, UserPenalty) for penalty in problem.penalties
         )
-        if is_bent and blocks is not None:
+        if (is_bent or has_tails) and blocks is not None:
             self.force = penalty_gradient(problem, self.x, problem.weights)
 
     def normal(self, v: Tensor) -> Tensor:

@@ -59,6 +59,12 @@ class Linearized:
             flat.addcmul_(multiply(torch.empty_like(unit)), unit)
         return total
 
+    def clear(self, pixels: Tensor) -> None:
+        """Set the gradient and the Jacobian to 0 where `pixels` (n,) is true."""
+        for part in (self.gradient.flatten(1), *self.jacobian):
+            if part is not None:
+                part.masked_fill_(pixels, 0)
+
     def fill_information(self, information: Tensor) -> None:
         """Write each pixel's JᵀJ, without the weight maps, into (len(groups), p, p, n)."""
         for matrix, size, end in zip(

@@ -1,6 +1,8 @@
 """The coupled inversion as a least-squares problem."""
 
+import math
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,7 +12,7 @@ from torch import Tensor
 from torchinv.inversion.problem.compression import spectral_basis, whole_basis
 from torchinv.inversion.problem.linearized import Linearized, linearize
 from torchinv.inversion.problem.modes import Modes
-from torchinv.inversion.problem.outliers import trimmed
+from torchinv.inversion.problem.outliers import outliers
 from torchinv.inversion.problem.penalties import Penalty, Pull, Roughness, UserPenalty
 from torchinv.inversion.problem.preconditioner import Bands
 from torchinv.inversion.problem.products import Products
@@ -32,19 +34,32 @@ MAX_MOVE = 2.0
 
 @dataclass(frozen=True)
 class Misfit(Point):
-    """A point with each window's weighted `residuals`, 0 at outliers, and their `squares`."""
+    """A point with its residuals.
+
+    Attributes:
+        residuals: each window's weighted residuals, which are 0 at the problem's outliers.
+        squares: the sum of their squares, for each window.
+        hidden: each window's residuals at those outliers.
+        held_back: (nt, ny, nx) the pixels that did not follow the step to this point, since their
+            spectra were not finite there; None if all did.
+    """
 
     residuals: list[Tensor] = field(default_factory=list)
     squares: list[float] = field(default_factory=list)
+    hidden: list[Tensor] = field(default_factory=list)
+    held_back: Tensor | None = None
 
 
 class CoupledProblem(Problem):
     """merit(x) = sum over windows of |weight (D S(x) - data)|² + penalties(x).
 
-    The unknowns are (p, nt, ny, nx), on the rows of the solved grid that `strip` owns.
+    The unknowns are (p, nt, ny, nx), on the rows of the solved grid that `strip` owns. The
+    methods `with_weights`, `with_terms` and `without_outliers` return changed copies.
 
     Attributes:
-        weights: (len(roughness), p) in float64; the caller sets them.
+        weights: (len(roughness), p) in float64; 0 at first.
+        gains: (p, nt, ny, nx) local factors on the weights in space, or None where all are 1.
+        outliers: for each window, the five indices of the samples that are left out.
         ignorance: (p,) see `Coordinates.ignorance`.
         observed, known: the part of the domain that the windows cover, as rows and columns
             of the solved grid and as a domain. Weights are chosen for it.
@@ -92,14 +107,44 @@ class CoupledProblem(Problem):
         self.known = domain.on(layout.solved.region(*self.observed))
         self.products = Products()
         shared = job.forward, job.weighting, layout, strip, self.products
-        self.use([WindowTerm(window, *shared) for window in job.windows])
+        self._use([WindowTerm(window, *shared) for window in job.windows])
+        self.gains: Tensor | None = None
+        self.outliers = [work.like.new_zeros((5, 0), dtype=torch.long).unbind()] * len(self.terms)
         self.core = self._within(layout.core)
         self._odds = _SAMPLE / self.known.size
         self.lottery = self._lottery()
         self.sample = (self._within(self.observed) & (self.lottery < 1)).flatten().nonzero()[:, 0]
         self._sampled = strip.sum(work.tensor(len(self.sample)))
 
-    def use(self, terms: list[WindowTerm]) -> None:
+    def with_weights(self, weights: Tensor, gains: Tensor | None = None) -> "CoupledProblem":
+        """This problem under other regularisation weights. All ranks call this."""
+        changed = copy(self)
+        changed.weights, changed.gains = weights, gains
+        changed.roughness = [self.roughness[0].with_gains(gains), *self.roughness[1:]]
+        return changed
+
+    def with_terms(self, terms: list[WindowTerm]) -> "CoupledProblem":
+        """This problem with other data terms, such as those of a corrected instrument."""
+        changed = copy(self)
+        changed._use(terms)
+        return changed
+
+    def without_outliers(self, point: Misfit) -> tuple["CoupledProblem", Misfit]:
+        """The problem that leaves out the outliers at `point` instead, and `point` in it.
+
+        The residuals of `point` are changed in place, since they are as large as the data.
+        """
+        changed = copy(self)
+        for residual, index, values in zip(
+            point.residuals, self.outliers, point.hidden, strict=True
+        ):
+            residual[index] = values
+        changed.outliers = [outliers(residual) for residual in point.residuals]
+        return changed, replace(
+            changed._misfit(point.x, point.residuals), held_back=point.held_back
+        )
+
+    def _use(self, terms: list[WindowTerm]) -> None:
         """Take these data terms, and work out what follows from their optics."""
         self.terms = terms
         self.bands = Bands(terms, self.roughness, self.strip, self.products, self.work.like)
@@ -122,9 +167,30 @@ class CoupledProblem(Problem):
         return sum(term.count for term in self.terms)
 
     def evaluate(self, x: Tensor) -> Misfit:
-        residuals = [trimmed(term.residual(term.predict(x))) for term in self.terms]
+        return self._misfit(x, [term.residual(term.predict(x)) for term in self.terms])
+
+    def reach(self, x: Tensor, step: Tensor) -> Misfit:
+        """The point after `step`. Pixels whose spectra would not be finite stay where they are."""
+        point = self.evaluate(reached := self.advance(x, step))
+        if math.isfinite(point.merit):
+            return point
+        del point
+        broken = self.not_finite(reached)
+        return replace(self.evaluate(x.where(broken, reached)), held_back=broken)
+
+    def not_finite(self, x: Tensor) -> Tensor:
+        """(nt, ny, nx) the owned pixels whose unknowns, or whose own spectra, are not finite."""
+        sums = [x.sum(0), *(term.sharp_images(x).sum(0) for term in self.terms)]
+        return ~torch.stack(sums).isfinite().all(0)
+
+    def _misfit(self, x: Tensor, residuals: list[Tensor]) -> Misfit:
+        """The point x, whose `residuals` are set to 0 at the outliers."""
+        hidden = []
+        for residual, index in zip(residuals, self.outliers, strict=True):
+            hidden.append(residual[index])
+            residual[index] = 0
         squares = self.strip.sum(torch.stack([_sum_of_squares(r) for r in residuals]))
-        return self.reweigh(Misfit(x, 0.0, residuals, squares.tolist()))
+        return self.reweigh(Misfit(x, 0.0, residuals, squares.tolist(), hidden))
 
     def reweigh(self, point: Misfit) -> Misfit:
         """`point` with its merit under the present weights."""

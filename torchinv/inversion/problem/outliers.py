@@ -55,12 +55,6 @@ def totals(residual: Tensor) -> Tensor:
     return torch.stack(list(sums))
 
 
-def trimmed(residual: Tensor) -> Tensor:
-    """`residual` with its `outliers` set to 0, in place."""
-    residual[outliers(residual)] = 0
-    return residual
-
-
 def _among(residual: Tensor, suspects: Tensor, others: Tensor) -> Tensor:
     """(5, k) what stands out locally in the spectra `suspects` (4, m)."""
     # The rest of a spectrum begins at this place, so a track may cross a few wavelengths.

@@ -1,6 +1,7 @@
 """Terms of the merit that depend on the model alone."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from typing import Any, Protocol
 
 import numpy as np
@@ -25,6 +26,9 @@ class Roughness:
 
     Args:
         stencils: each is the axes to difference in turn, and a factor on the squares.
+
+    Attributes:
+        factors: on the squares of each stencil's differences, with the local gains included.
     """
 
     def __init__(
@@ -39,6 +43,7 @@ class Roughness:
         self.stencils = [s for s in stencils if all(sizes[a] > s[0].count(a) for a in s[0])]
         order = max((axes.count(Y) for axes, _ in self.stencils), default=0)
         self.strip, self.halo, self.robust = strip, strip.bounded_halo(order, order), robust
+        self.factors = [factor for _, factor in self.stencils]
         self.periods = {k: u.period / u.scale for k, u in enumerate(unknowns) if u.period}
 
     @classmethod
@@ -73,11 +78,24 @@ class Roughness:
         factors = like.new_tensor(domain.binning**2 * np.median(steps) / steps)
         return cls(unknowns, domain.frames, strip, [((TIME,), factors[:, None, None])])
 
+    def with_gains(self, gains: Tensor | None) -> "Roughness":
+        """This penalty with local factors (p, nt, ny, nx), averaged over each difference."""
+        changed = copy(self)
+        changed.factors = [factor for _, factor in self.stencils]
+        if gains is not None:
+            wide = self.strip.extend(self.halo, gains)
+            for k, (axes, factor) in enumerate(self.stencils):
+                between = wide
+                for axis in axes:
+                    between = between.unfold(axis, 2, 1).mean(-1)
+                changed.factors[k] = factor * between
+        return changed
+
     def squares(self, x: Tensor, weight: Tensor) -> Tensor:
         """(p,) the penalty of each unknown over its weight, in the owned rows."""
         total = x.new_zeros(len(x), dtype=torch.float64)
-        for (_, factor), d in zip(self.stencils, self._differences_at(x), strict=True):
-            square = d[..., self.halo.owned, :].square() * factor
+        for factor, d in zip(self.factors, self._differences_at(x), strict=True):
+            square = (d.square() * factor)[..., self.halo.owned, :]
             if self.robust:
                 square = 2 * square / (1 + (1 + _column(weight, x) * square).sqrt())
             total += square.sum((1, 2, 3), dtype=torch.float64)
@@ -86,7 +104,7 @@ class Roughness:
     def linearize(self, x: Tensor, weight: Tensor) -> "LinearRoughness":
         """The quadratic that touches the penalty at x, and bounds it from above."""
         differences = self._differences_at(x)
-        gains = [_column(weight, x) * factor for _, factor in self.stencils]
+        gains = [_column(weight, x) * factor for factor in self.factors]
         if self.robust:
             gains = [
                 g * (1 + g * d.square()).rsqrt() for g, d in zip(gains, differences, strict=True)

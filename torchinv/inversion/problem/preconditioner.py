@@ -9,7 +9,7 @@ matrices stand outside the filter, as the Jacobian stands outside the blur. With
 outside, CG needs two to ten times the iterations wherever H changes from pixel to pixel.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
@@ -84,24 +84,19 @@ class Bands:
             loaded = (Blur.load(f.numpy()[:, columns], self.filters) for f in self.filters)
             self._blurs = [blur for blur in loaded if blur]
 
-    def inverse(
-        self, parts: Tensor, weights: Tensor, shared: Tensor, ridge: Tensor, free: Tensor
-    ) -> Map:
+    def inverse(self, parts: Tensor, ridges: Iterable[Tensor], free: Tensor) -> Map:
         """M⁻¹ as a function.
 
         Args:
             parts: (g + 1, p, p, n) the H, and last a matrix that is the same in all bands.
-            weights: (len(roughness), p).
-            shared: (p, p) the curvature of the other penalties.
-            ridge: (n,) the damping.
+            ridges: for each band, the diagonal (p, n) of the penalties and the damping.
             free: (p, n).
         """
         (size, count), bands = free.shape, len(self.filters)
         roots = large_empty(parts, bands, size, size, count)
         factors, mask = pad(self.coverage, (0, 0, 0, 0, 0, 1), value=1.0), free.to(parts)
-        for band, penalty in enumerate(self.symbols.T @ weights.to(parts)):
-            matrices = parts, factors[:, band], shared + penalty.diag(), ridge
-            self.products.inverse_root(*matrices, mask, roots[band])
+        for band, ridge in enumerate(ridges):
+            self.products.inverse_root(parts, factors[:, band], ridge, mask, roots[band])
         white = large_empty(parts, bands, size, count)
         return lambda residual: self._apply(roots, white, residual)
 

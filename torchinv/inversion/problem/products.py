@@ -51,7 +51,6 @@ class Products:
         self,
         parts: Tensor,
         factors: Tensor,
-        shared: Tensor,
         ridge: Tensor,
         free: Tensor,
         out: Tensor,
@@ -60,16 +59,15 @@ class Products:
 
         Args:
             parts, factors: (g, p, p, n) times (g, n).
-            shared: (p, p), the same in all pixels.
-            ridge: (n,) times the identity.
+            ridge: (p, n) a diagonal.
             free: (p, n) 1 for the unknowns that count, and 0 for those whose rows are to be 0.
         """
         if self.algebra and len(out) <= LARGEST:
-            self.algebra.inverse_root(parts, factors, shared, ridge, free, out)
+            self.algebra.inverse_root(parts, factors, ridge, free, out)
             return out
         for run in runs(out, len(out) ** 2 // 4):
-            matrix = (parts[..., run] * factors[:, None, None, run]).sum(0).add_(shared[..., None])
-            small_matrices.diagonal(matrix).add_(ridge[run])
+            matrix = (parts[..., run] * factors[:, None, None, run]).sum(0)
+            small_matrices.diagonal(matrix).add_(ridge[:, run])
             out[..., run] = small_matrices.inverse_root_(matrix, free[:, run])
         return out
 
@@ -77,8 +75,8 @@ class Products:
         """See `small_matrices.solve_ridged`."""
         if not self.algebra or len(b) > LARGEST:
             return small_matrices.solve_ridged(matrix, ridge, free, b)
-        parts = matrix[None], torch.ones_like(ridge)[None], b.new_zeros(len(b), len(b))
-        root = self.inverse_root(*parts, ridge, free.to(b).contiguous(), b.new_empty(matrix.shape))
+        parts = matrix[None], torch.ones_like(ridge)[None], ridge.expand_as(b).contiguous()
+        root = self.inverse_root(*parts, free.to(b).contiguous(), b.new_empty(matrix.shape))
         return self.by_inverse(root, b)
 
     def by_inverse(self, root: Tensor, b: Tensor) -> Tensor:

@@ -1,9 +1,11 @@
 """The Gauss-Newton model of the coupled problem."""
 
+from copy import copy
 from typing import Generic, Protocol, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchinv.devices.buffers import large_empty
 from torchinv.inversion.problem.linearized import Linearized
@@ -32,6 +34,7 @@ class Setting(Protocol):
     penalties: list[Penalty]
     smoothness: Smoothness | None
     weights: Tensor
+    gains: Tensor | None
     ignorance: Tensor
     lower: Tensor
     upper: Tensor
@@ -51,7 +54,10 @@ class CoupledLinearization(Linearization, Generic[Owner]):
     Attributes:
         information: (g, p, p, n) each pixel's JᵀJ, for the g weight maps of all windows.
         remainder: (p, p, n) what the compression leaves out, as if it coupled no pixels. Without
-            it, a pixel whose spectra are like no other's overshoots in every step.
+            it, a pixel whose spectra are like no other's overshoots in every step. It also
+            holds the curvature of the prior in depth.
+        not_finite: (n,) the pixels whose derivatives are not finite. The data have no hold on
+            them in this step, so they follow their neighbours.
         diagonal: (p,) typical curvature of the penalties other than roughness.
         metric: (nt, ny, nx) the local misfit. Gauss-Newton neglects a term that grows with the
             residual, so a pixel that fits badly is damped more, and does not hold back the rest.
@@ -71,12 +77,32 @@ class CoupledLinearization(Linearization, Generic[Owner]):
         for window, part, weight in zip(windows, self.information.split(sizes), seen, strict=True):
             window.fill_information(part)
             window.add_remainder(weight, self.remainder)
+        self.not_finite = self._clear_not_finite()
         self.fixed_penalties = [penalty.linearize(x) for penalty in problem.penalties]
         self.diagonal = sum((d for _, d in self.fixed_penalties), x.new_zeros(len(x)))
-        self.reweigh()
+        if (smoothness := problem.smoothness) is not None:
+            self.remainder.addcmul_(smoothness.matrix[..., None], smoothness.strengths(x))
+        self._weigh()
 
-    def reweigh(self) -> None:
-        """Take up the problem's present weights."""
+    def under(self, problem: Owner) -> "CoupledLinearization[Owner]":
+        """This model for a `problem` that differs in its regularisation weights alone."""
+        changed = copy(self)
+        changed.problem = problem
+        changed._weigh()
+        return changed
+
+    def _clear_not_finite(self) -> Tensor:
+        """Set the derivatives of the pixels (n,) in which any is not finite to 0."""
+        traces = small_matrices.diagonal(self._parts.movedim(0, 2)).sum((0, 1))
+        slopes = [window.gradient.flatten(1).sum(0) for window in self.windows]
+        broken = ~(traces + sum(slopes)).isfinite()
+        if broken.any():
+            self._parts.masked_fill_(broken, 0)
+            for window in self.windows:
+                window.clear(broken)
+        return broken
+
+    def _weigh(self) -> None:
         pairs = zip(self.problem.roughness, self.problem.weights, strict=True)
         self.roughness = [roughness.linearize(self.x, weight) for roughness, weight in pairs]
         self.penalties = [*self.roughness, *(model for model, _ in self.fixed_penalties)]
@@ -98,8 +124,11 @@ class CoupledLinearization(Linearization, Generic[Owner]):
         with strip.borrowing(*planes, *wide):
             total = v.new_empty(v.shape)
             self.problem.products.multiply(self.remainder, v.flatten(1), total.flatten(1))
-            for penalty, _ in self.fixed_penalties:
-                total += penalty.normal(v)
+            for penalty, (model, _) in zip(
+                self.problem.penalties, self.fixed_penalties, strict=True
+            ):
+                if penalty is not self.problem.smoothness:
+                    total += model.normal(v)
         for window, images in zip(windows, planes, strict=True):
             window.there_and_back(images)
         with strip.repaying(*planes):
@@ -110,16 +139,18 @@ class CoupledLinearization(Linearization, Generic[Owner]):
         return total
 
     def preconditioner(self, damping: float, free: Tensor) -> Map:
-        problem, ridge = self.problem, damping * self.metric.flatten()
-        return problem.bands.inverse(
-            self._parts, problem.weights, self._shared(), ridge, free.flatten(1)
+        problem = self.problem
+        ridges = (
+            self._ridge(symbols) + damping * self.metric.flatten()
+            for symbols in problem.bands.symbols.T
         )
+        return problem.bands.inverse(self._parts, ridges, free.flatten(1))
 
     def bend(self, step: Tensor) -> Tensor:
         """Brings each pixel's spectra back to what the linear model predicts for `step`.
 
-        The blur hides a step's fine structure, but not its square. And where a bound stops one
-        unknown, the others must make up for it.
+        The spectra are nonlinear in the unknowns, so fine structure in a step changes the blurred
+        spectra at second order. And where a bound stops one unknown, the others must make up.
         """
         problem, reached = self.problem, self.problem.advance(self.x, step)
         free = movable(self.x, self.gradient, problem.lower, problem.upper)
@@ -128,15 +159,17 @@ class CoupledLinearization(Linearization, Generic[Owner]):
         excess, products = torch.zeros_like(step).flatten(1), problem.products
         for window, weight in zip(self.windows, seen.split(self._sizes), strict=True):
             window.add_excess(reached, step, weight, excess)
-        shared = self._shared() + problem.weights.sum(0).to(step).diag()
-        matrices = self.information, seen, shared, torch.zeros_like(excess[0]), free.to(step)
-        root = products.inverse_root(*matrices, large_empty(step, *self.remainder.shape))
+        ridge = self._ridge(step.new_ones(len(problem.weights)))
+        parts = self.information
+        if problem.smoothness is not None:
+            parts, seen = self._parts, pad(seen, (0, 0, 0, 1), value=1.0)
+        room = large_empty(step, *self.remainder.shape)
+        root = products.inverse_root(parts, seen, ridge, free.to(step), room)
         return products.by_inverse(root, excess).nan_to_num_(0, 0, 0).view_as(step)
 
-    def _shared(self) -> Tensor:
-        """(p, p) the curvature that all pixels have from their own penalties."""
-        smoothness, matrix = (
-            self.problem.smoothness,
-            (self.diagonal + self.problem.ignorance).diag(),
-        )
-        return matrix if smoothness is None else matrix + smoothness.matrix
+    def _ridge(self, symbols: Tensor) -> Tensor:
+        """(p, n) the penalties' diagonal, for a wave with these eigenvalues of the roughness."""
+        problem = self.problem
+        space, *time = (problem.weights.to(symbols) * symbols[:, None])[..., None]
+        gains = torch.ones_like(self.metric.view(1, -1)) if problem.gains is None else problem.gains
+        return space * gains.flatten(1) + sum(time, (self.diagonal + problem.ignorance)[:, None])

@@ -1,5 +1,6 @@
-"""The penalty on changes with depth, which is the same in every pixel."""
+"""The prior on each pixel's changes with depth."""
 
+import torch
 from torch import Tensor
 
 from torchinv.models.coordinates import Coordinates
@@ -7,43 +8,71 @@ from torchinv.optim.problem import Linearization
 
 
 class Smoothness:
-    """|root (x - centre)|² for unknowns x (p, ...); see `Coordinates.smoothness`.
+    """The penalty on changes with depth, for unknowns x (p, ...).
+
+    The roughness of one quantity in one pixel is q = |root (x - centre)|², summed over that
+    quantity's rows; see `Coordinates.smoothness`. Its penalty is q, which is a Gaussian prior.
+    If the quantity has a finite `Parameter.tail` m, the penalty is m log(1 + q / m), which has the
+    form of Student's t. Iteratively reweighted least squares minimises that: at each point it is
+    replaced by the quadratic λ q that touches it there, with the strength λ = 1 / (1 + q / m).
 
     Attributes:
-        matrix: (p, p) its curvature.
+        matrix: (p, p) the curvature at full strength. It couples no two quantities.
+        members: (g, p) 1 where an unknown belongs to one of the g quantities.
+        is_quadratic: whether every strength is 1 at any x.
     """
 
-    def __init__(self, root: Tensor, centre: Tensor) -> None:
-        self.root, self.centre, self.matrix = root, centre, root.T @ root
+    def __init__(self, coordinates: Coordinates, like: Tensor, binning: int = 1) -> None:
+        self.root, self.centre = map(like.new_tensor, coordinates.smoothness())
+        members, tails = coordinates.depth_groups()
+        self.members, self.inverse_tails = like.new_tensor(members), like.new_tensor(1 / tails)
+        self.area, self.is_quadratic = binning**2, not (1 / tails).any()
+        self.matrix = self.area * self.root.T @ self.root
+        self._terms = (self.members @ self.root.abs().T > 0).to(like)
 
     @classmethod
     def of(cls, coordinates: Coordinates, like: Tensor, binning: int = 1) -> "Smoothness | None":
         """None for a model that has no such penalty. A binned pixel bears that of all within it."""
-        root, centre = map(like.new_tensor, coordinates.smoothness())
-        return cls(binning * root, centre) if len(root) else None
+        return cls(coordinates, like, binning) if len(coordinates.smoothness()[0]) else None
+
+    def roughness(self, x: Tensor) -> Tensor:
+        """(g, n) q of each quantity in each pixel."""
+        return self._terms @ self._departures(x).square()
+
+    def strengths(self, x: Tensor) -> Tensor:
+        """(p, n) the strength λ at x of the quantity that each unknown belongs to, or else 0."""
+        return self.members.T @ (1 + self.roughness(x) * self.inverse_tails[:, None]).reciprocal()
 
     def residual(self, x: Tensor) -> Tensor:
-        """(k, n)."""
-        return self.root @ (x.flatten(1) - self.centre[:, None])
+        """(k, n) numbers whose squares add up to each pixel's penalty."""
+        ratio = self.roughness(x) * self.inverse_tails[:, None]
+        # The series keeps the second derivatives finite at q = 0.
+        large = ratio.clamp(min=1e-3)
+        share = torch.where(ratio > 1e-3, large.log1p() / large, 1 - ratio / 2 + ratio**2 / 3)
+        return self._departures(x) * (self._terms.T @ (self.area * share).sqrt())
 
-    def linearize(self, x: Tensor) -> tuple[Linearization, Tensor]:
+    def linearize(self, x: Tensor) -> tuple["_Reweighted", Tensor]:
         """As a `Penalty`. It has no typical diagonal, since solvers take the whole `matrix`."""
-        gradient = (self.root.T @ self.residual(x)).view_as(x)
-        return _Constant(gradient, self.matrix), x.new_zeros(len(x))
+        offset = x - self.centre.view(-1, *[1] * (x.ndim - 1))
+        return _Reweighted(self.matrix, self.strengths(x), offset), x.new_zeros(len(x))
 
     def add_to(self, gram: Tensor, x: Tensor) -> None:
         """Add to each pixel's (p + 1, p + 1, m) Gram matrix of [r, J] at x (p, m)."""
-        residual = self.residual(x)
-        gradient = self.root.T @ residual
-        gram[0, 0] += residual.square().sum(0)
+        strengths = self.strengths(x)
+        gradient = strengths * (self.area * self.root.T @ self._departures(x))
+        gram[0, 0] += self.residual(x).square().sum(0)
         gram[0, 1:] += gradient
         gram[1:, 0] += gradient
-        gram[1:, 1:] += self.matrix[..., None]
+        gram[1:, 1:].addcmul_(self.matrix[..., None], strengths)
+
+    def _departures(self, x: Tensor) -> Tensor:
+        return self.root @ (x.flatten(1) - self.centre[:, None])
 
 
-class _Constant(Linearization):
-    def __init__(self, gradient: Tensor, matrix: Tensor) -> None:
-        self.gradient, self.matrix = gradient, matrix
+class _Reweighted(Linearization):
+    def __init__(self, matrix: Tensor, strengths: Tensor, offset: Tensor) -> None:
+        self.matrix, self.strengths = matrix, strengths
+        self.gradient = self.normal(offset)
 
     def normal(self, v: Tensor) -> Tensor:
-        return (self.matrix @ v.flatten(1)).view_as(v)
+        return (self.matrix @ v.flatten(1)).mul_(self.strengths).view_as(v)

@@ -86,9 +86,13 @@ class WindowTerm:
 
     def predict(self, x: Tensor) -> Tensor:
         """What the window would see of the unknowns x (p, nt, ny, nx), as planes."""
+        return self.degraded(self.sharp_images(x))
+
+    def sharp_images(self, x: Tensor) -> Tensor:
+        """(ns nw, nt, ny, nx) the spectra of the unknowns x before the optics."""
         projection = self.projection([self._sampling] * len(self.data))
         planes = projection.values(self.model.kernel, x.flatten(1), self.inputs)
-        return self.degraded(planes.view(-1, *x.shape[1:]))
+        return planes.view(-1, *x.shape[1:])
 
     def degraded(self, images: Tensor) -> Tensor:
         """D of (ns nw, nt, ny, nx), or of the internal samples where they are shifted."""

@@ -58,7 +58,7 @@ def assemble(job: Job, records: Sequence[Record]) -> Result:
         fits=fits,
         chi2=sum(entry["squares"] for entry in facts) / sum(entry["points"] for entry in facts),
         status=_status(facts),
-        regularization=next((f["regularization"] for f in facts if f.get("regularization")), {}),
+        regularization=_typical_weights(facts),
         statistics=_statistics([entry["statistics"] for entry in facts if "statistics" in entry]),
         mu=job.observation.mu,
         metadata={**job.observation.metadata, "lines": lines},
@@ -196,3 +196,10 @@ def _statistics(parts: Sequence[Mapping[str, float]]) -> dict[str, float]:
     names = [name for name in parts[0] if name not in _NOT_SUMMED]
     totals = {name: sum(part.get(name, 0) for part in parts) for name in names}
     return totals | {"compiled": all(part["compiled"] for part in parts)}
+
+
+def _typical_weights(facts: Sequence[dict[str, Any]]) -> dict[str, float]:
+    """The median over the tiles of each regularisation weight, which every tile has for itself."""
+    tiles = [entry["regularization"] for entry in facts if entry.get("regularization")]
+    names = dict.fromkeys(name for tile in tiles for name in tile)
+    return {n: float(np.median([tile[n] for tile in tiles if n in tile])) for n in names}

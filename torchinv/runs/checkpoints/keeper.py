@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from torchinv.data import InputError
-from torchinv.inversion.methods.coupled import CoupledFit, Cursor
+from torchinv.inversion.methods.state import FitState
+from torchinv.inversion.problem.merit import CoupledProblem
 from torchinv.io.formats.checkpoint import Patch, Record, read_record, write_record
 from torchinv.optim import Status
 from torchinv.parallel.ranks import Ranks
@@ -40,32 +41,32 @@ class Keeper:
         self._unsaved: tuple[Path, Record] | None = None
         self._due, self._has_warned = 0.0, False
 
-    def keep(self, name: str, fit: CoupledFit, cursor: Cursor) -> None:
+    def keep(self, name: str, problem: CoupledProblem, state: FitState) -> None:
         """Take the state of the fit `name` after a step. All ranks call this."""
         if not (self.is_on and self.folder):
             return
-        state = f"state-{name}-step-{cursor.steps}"
-        path = self.folder.share(state, self.ranks.rank, self.ranks.size)
-        self._unsaved = path, _as_record(cursor, fit.problem.strip.rows.start)
-        is_due = time.monotonic() >= self._due or cursor.status is not Status.RUNNING
+        label = f"state-{name}-step-{state.steps}"
+        path = self.folder.share(label, self.ranks.rank, self.ranks.size)
+        self._unsaved = path, _as_record(state, problem.strip.rows.start)
+        is_due = time.monotonic() >= self._due or state.status is not Status.RUNNING
         if self.ranks.any(is_due):
-            self._save(self.folder, state)
+            self._save(self.folder, label)
 
-    def restore(self, name: str, fit: CoupledFit) -> Cursor | None:
+    def restore(self, name: str, problem: CoupledProblem) -> FitState | None:
         """This rank's part of the latest state of the fit `name`, if there is one."""
         records = latest_state(self.folder, name) if self.folder else []
         if not records:
             return None
-        rows, cuts = fit.problem.strip.rows, []
+        rows, cuts = problem.strip.rows, []
         for patch in sorted((record.patches["x"] for record in records), key=lambda p: p.start):
             start, stop = (max(row - patch.start[1], 0) for row in (rows.start, rows.stop))
             if (cut := patch.values[..., start:stop, :]).size:
                 cuts.append(cut)
         arrays: dict[str, Any] = {key: patch.values for key, patch in records[0].patches.items()}
-        arrays["x"], device = np.concatenate(cuts, -2), fit.job.work.like.device
+        arrays["x"], device = np.concatenate(cuts, -2), problem.job.work.like.device
         values: dict[str, Any] = records[0].facts | {"status": Status[records[0].facts["status"]]}
         values |= {key: torch.from_numpy(np.asarray(a)).to(device) for key, a in arrays.items()}
-        return getattr(fit, "cursor_type", Cursor)(**values)
+        return FitState(**values)
 
     @contextmanager
     def saving_on_exit(self) -> Iterator[None]:
@@ -114,11 +115,11 @@ def latest_state(folder: Checkpoint, name: str) -> list[Record]:
     return [read_record(path) for path in finished[f"{prefix}{max(steps)}"]] if steps else []
 
 
-def _as_record(cursor: Cursor, first_row: int) -> Record:
-    facts = {entry.name: getattr(cursor, entry.name) for entry in fields(cursor)}
+def _as_record(state: FitState, first_row: int) -> Record:
+    facts = {entry.name: getattr(state, entry.name) for entry in fields(state)}
     patches = {
         name: Patch((0, first_row, 0) if name == "x" else (), facts.pop(name).cpu().numpy())
         for name, value in list(facts.items())
         if isinstance(value, Tensor)
     }
-    return Record(facts | {"status": cursor.status.name}, patches)
+    return Record(facts | {"status": state.status.name}, patches)
