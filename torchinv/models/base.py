@@ -140,6 +140,7 @@ class ForwardModel(ABC):
     def guess(self, seen: Maps) -> Maps:
         """First guesses from the field, `velocity` and `continuum` that simple moments show.
 
+        `emission` is the height of the line above the continuum, and 0 for a line in absorption.
         Parameters that are left out keep their `start`, and other names are ignored.
         """
         return seen

@@ -33,9 +33,9 @@ class TwoComponent(MilneEddingtonModel):
         return {name: first[name] + p["share_2"] * (second[name] - first[name]) for name in first}
 
     def restart(self, p: Values, noise: Maps) -> Maps:
-        """Where the second has grown to its bound it is the main one, so the two swap."""
+        """The two swap in half of the starts, and wherever the second has grown to its bound."""
         first, second = super().restart(p, noise), super().restart(p.component("_2"), noise)
-        swapped, found = p["share_2"] > 0.49, dict(first)
+        swapped, found = (p["share_2"] > 0.49) | (noise["share_2"] > 0), dict(first)
         for name in (parameter.name for parameter in _OWN):
             found[name] = torch.where(swapped, second[name], first[name])
             found[f"{name}_2"] = torch.where(swapped, first[name], second[name])

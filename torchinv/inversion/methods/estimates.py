@@ -25,7 +25,7 @@ def classical_estimate(
     """Unknowns (p, n) for the pixels of `windows`, which share one grid.
 
     With the depression D = Ic - I, the Zeeman shift per gauss k and δ measured from the centre
-    of gravity of D:
+    of gravity of D, which is negative for a line in emission:
 
     - the velocity follows from that centre;
     - B_los = -∫ V δ / (k ∫ D), the centre-of-gravity method;
@@ -55,6 +55,22 @@ def _is_covered(window: Window, line: Line) -> bool:
     return "I" in window.components and near.size >= 3 and near.min() < -2 and near.max() > 2
 
 
+def _levels(intensity: Tensor, near: np.ndarray) -> tuple[Tensor, Tensor]:
+    """The continuum (n, 1) of spectra (n, nw), and the height of a line in emission, or else 0.
+
+    A line is in emission if its samples `near`, sorted by wavelength, rise twice as far above
+    their higher end as they fall below it. The second highest counts, so that a spike does not.
+    """
+    count = max(1, intensity.shape[1] // 8)
+    brightest = intensity.nan_to_num(-torch.inf).topk(count).values.mean(1, keepdim=True)
+    line, few = intensity[:, near], max(1, len(near) // 8)
+    blue, red = (end.nanmean(1, keepdim=True) for end in (line[:, :few], line[:, -few:]))
+    rise = line.nan_to_num(-torch.inf).topk(2).values[:, 1:] - torch.maximum(blue, red)
+    fall = torch.maximum(blue, red) - line.nan_to_num(torch.inf).amin(1, keepdim=True)
+    is_emission = rise > 2 * fall
+    return torch.where(is_emission, (blue + red) / 2, brightest), torch.where(is_emission, rise, 0)
+
+
 def _from_line(
     window: Window, line: Line, weights: np.ndarray, work: Workspace, sees_azimuth: bool
 ) -> Maps:
@@ -62,16 +78,15 @@ def _from_line(
     usable = work.tensor(weights.reshape(-1, *stokes.shape[1:]).max(0)) > 0
     stokes = stokes.masked_fill_(~usable | stokes.isinf(), torch.nan)
     planes = dict(zip(window.components, stokes.unbind(1), strict=True))
-    brightest = planes["I"].nan_to_num(-torch.inf).topk(max(1, stokes.shape[-1] // 8)).values
-    continuum = brightest.mean(1, keepdim=True)
-
     offset = window.wavelength - line.wavelength
     near = np.flatnonzero(np.abs(offset) < _REACH / LIGHT_SPEED * line.wavelength)
+    continuum, emission = _levels(planes["I"], near[np.argsort(offset[near])])
     near = near[np.argsort(offset[near])]
     delta = work.tensor(offset[near])
     width = work.tensor(np.convolve(np.diff(offset[near]), [0.5, 0.5]))
     planes = {name: plane[:, near] for name, plane in planes.items()}
-    depression = (continuum - planes["I"]).nan_to_num().clamp(min=0)
+    depression = (continuum - planes["I"]).nan_to_num()
+    depression = torch.where(emission > 0, depression.clamp(max=0), depression.clamp(min=0))
     area = depression @ width
     centre = depression @ (width * delta) / area
     delta = delta - centre[:, None]
@@ -93,4 +108,5 @@ def _from_line(
         shift = np.broadcast_to(window.wavelength_shift, window.stokes.shape[:-2])
         centre = centre + work.tensor(shift).flatten()
     found |= {"velocity": centre / line.wavelength * LIGHT_SPEED, "continuum": continuum[:, 0]}
+    found["emission"] = emission[:, 0]
     return {name: values[:, None] for name, values in found.items()}

@@ -24,6 +24,8 @@ from torchinv.optim import BatchedLevenbergMarquardt, BatchSolution, small_matri
 
 #: Pixels that are solved together.
 BATCH = {"cpu": 16384, "cuda": 1 << 20}
+#: About so many pixels, spread over the map, test whether its typical misfit can be lowered.
+_SCOUTS = 32
 
 
 def batch_size(like: Tensor) -> int:
@@ -44,6 +46,8 @@ class _PixelFit:
         self.shape = job.domain.shape
         self.pixels = Pixels(job.windows, job.forward, job.weighting, job.domain)
         self.observed = self.pixels.counts > 0
+        index = self.observed.nonzero()[:, 0]
+        self.scouts = index[:: 1 + len(index) // _SCOUTS]
         size, settings = len(self.observed), job.settings
         work = size * min(15, settings.solver.max_steps + 1)
         kernels = [k for channel in self.pixels.channels for k in channel.model.kernel.compiled]
@@ -115,11 +119,18 @@ class _PixelFit:
         return torch.cat(merits)
 
     def _suspect(self) -> Tensor:
-        """Pixels that fit worse than noise, or the typical misfit of this map, explains."""
-        chi2 = self.chi2
-        typical = chi2[self.observed].median().nan_to_num(posinf=1.0)
-        limit = typical * (1 + 2 * (2 / self.pixels.counts).sqrt())
-        return self.observed & ~(chi2 <= limit)
+        """Pixels that fit worse than noise explains, or than the typical misfit of this map.
+
+        Most pixels may lie in one false minimum, so the typical misfit is taken from `scouts`,
+        which get new starts whenever they fit worse than noise.
+        """
+        chi2, margin = self.chi2, 1 + 2 * (2 / self.pixels.counts).sqrt()
+        typical = chi2[self.observed].median()
+        if (least := chi2[self.scouts].median()) < typical / margin[self.scouts].median():
+            typical = least
+        limit = torch.full_like(chi2, float(typical.nan_to_num(1.0, 1.0)))
+        limit[self.scouts] = limit[self.scouts].clamp(max=1)
+        return self.observed & ~(chi2 <= limit * margin)
 
     def _report(self, stage: str, fraction: float) -> None:
         self.step += 1

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchinv.data.lines import Line
@@ -13,6 +14,8 @@ from torchinv.models.parameters import FIELD, VELOCITY, Parameter
 from torchinv.models.radiation.zeeman import LIGHT_SPEED, component_table
 from torchinv.models.values import Values
 
+#: The depth of a typical line, as a share of the continuum and of S1.
+_CORE = 0.75
 #: The spread of the logarithm of each of these, in a new start.
 _SPREADS = {"doppler_width": 0.25, "eta0": 0.7, "damping": 0.5}
 
@@ -21,7 +24,8 @@ class MilneEddingtonModel(ForwardModel):
     """Everything is constant with depth but the source function, S0 + S1 tau.
 
     `eta0` and `doppler_width` are those of the strongest line that shares them. Other lines'
-    scale with gf and with wavelength, and blended lines add their opacities.
+    scale with gf and with wavelength, and blended lines add their opacities. A line is in
+    emission where S1 is negative.
     """
 
     def parameters(self, line: Line) -> Sequence[Parameter]:
@@ -42,7 +46,7 @@ class MilneEddingtonModel(ForwardModel):
             Parameter("damping", 0.25, 0.2, 0, 5, thermal=True),
             Parameter("s0", 0.25 * unit, 0.3 * unit, 0, 20 * unit, unit="data", thermal=True),
             Parameter(
-                "s1", slope * unit, 0.3 * unit, 1e-4 * unit, 100 * unit, unit="data", thermal=True
+                "s1", slope * unit, 0.3 * unit, -20 * unit, 100 * unit, unit="data", thermal=True
             ),
         )
 
@@ -65,13 +69,16 @@ class MilneEddingtonModel(ForwardModel):
         return {}  # An `Atmosphere` works out this continuum, at any mu.
 
     def guess(self, seen: Maps) -> Maps:
-        continuum = seen["continuum"]
-        return seen | {"s0": 0.25 * continuum, "s1": 0.75 * continuum / self.survey.mu}
+        continuum, emission = seen["continuum"], seen.get("emission", 0 * seen["continuum"])
+        slope = torch.where(emission > 0, -emission / _CORE, _CORE * continuum)
+        return seen | {"s0": continuum - slope, "s1": slope / self.survey.mu}
 
     def restart(self, p: Values, noise: Maps) -> Maps:
         found = super().restart(p, noise)
         for name, spread in _SPREADS.items():
             (start,) = (k.start for k in self.parameters(p.references[name]) if k.name == name)
             found[name] = start * (spread * noise[name]).exp()
-        level = p["s0"] + self.survey.mu * p["s1"]
-        return found | {"s0": 0.25 * level, "s1": 0.75 * level / self.survey.mu}
+        mu = self.survey.mu
+        level = p["s0"] + mu * p["s1"]
+        slope = torch.where(p["s1"] < 0, torch.minimum(mu * p["s1"], -0.25 * level), _CORE * level)
+        return found | {"s0": level - slope, "s1": slope / mu}
