@@ -12,6 +12,7 @@ from torchinv.experiments import simulate
 from torchinv.inversion.methods import patches
 from torchinv.inversion.methods.coupled import CoupledFit
 from torchinv.inversion.methods.two_grids import TwoGridFit
+from torchinv.inversion.problem.local_weights import LocalWeights
 from torchinv.inversion.setup.job import prepare
 from torchinv.parallel.joining import joined
 
@@ -45,7 +46,9 @@ def test_what_a_patch_gains_the_whole_merit_gains(case, eager):
     fit = fit_of(case)
     state = fit.start()
     gains = 0.2 + torch.rand(state.x.shape, generator=torch.Generator().manual_seed(1))
-    problem = fit.problem.with_weights(state.weights / 100, gains)
+    problem = fit.problem.with_weights(
+        state.weights / 100, LocalWeights(gains, gains[0], torch.ones(len(gains)))
+    )
     gain = torch.zeros_like(state.x[0])
     gain[:, 12, -13], point = 1, problem.evaluate(state.x)
     (patch,) = patches.find_patches(problem, gain, 0.1)

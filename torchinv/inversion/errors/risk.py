@@ -44,6 +44,7 @@ class Risk:
         curvature: (k, m, pixels) d, in the owned pixels of the problem's sample.
         signal: (k, m) g² P, the power of the maps less that of the noise in them.
         gain: (k, m) the mean of g².
+        local: (k, pixels) the local gains h of the weights, in the owned pixels of the sample.
         fitted: (p,) the sum of g over the field: how many values of each unknown the data fix.
         noise: s², the variance of the weighted residuals.
     """
@@ -53,6 +54,7 @@ class Risk:
     curvature: Tensor
     signal: Tensor
     gain: Tensor
+    local: Tensor
     fitted: Tensor
     noise: float
 
@@ -66,22 +68,29 @@ class Risk:
         problem, x = model.problem, point.x
         judged = torch.eye(len(x), dtype=x.dtype, device=x.device)
         judged = judged if sums is None else torch.cat([judged, sums])
-        modes, own = problem.modes, penalty_curvature(model, problem.weights)
+        modes, own = problem.modes, penalty_curvature(model, problem.weights, problem.sample)
         free = (problem.lower < problem.upper).expand_as(x).flatten(1)
         inverse = torch.cat([part for _, part in covariances(model, free, problem.sample)], -1)
         variance = torch.einsum("kp,pqmn,kq->kmn", judged, inverse, judged)
-        penalty = 1 / (judged.square() @ (1 / own))
-        kept = torch.where(variance > 0, 1 - penalty[..., None] * variance, 0).clamp(0, 1)
+        penalty = 1 / torch.tensordot(judged.square(), 1 / own, 1)
+        kept = torch.where(variance > 0, 1 - penalty * variance, 0).clamp(0, 1)
         fitted = problem.mean(kept[: len(x)]) @ modes.share * problem.known.size
         noise = sum(point.squares) / max(problem.count - float(fitted.sum()), 0.1 * problem.count)
         strip = problem.strip
         core = (..., *problem.observed)
         # One map at a time, since each process needs it whole.
         every = chain(x, (torch.tensordot(row, x, 1) for row in judged[len(x) :]))
-        seen = strip.agreed(modes.power(strip.gather(maps)[core] for maps in every))
-        signal = (seen - noise * problem.mean(kept * variance)).clamp(min=0)
+        local, gains = torch.ones_like(variance[:, 0]), [None] * len(judged)
+        if problem.local is not None:
+            shares = judged.square() / judged.square().sum(1, keepdim=True)
+            whole = 1 / torch.tensordot(shares, 1 / problem.local.gains, 1)
+            local = whole.flatten(1)[:, problem.sample]
+            gains = (strip.gather(maps)[core] for maps in whole)
+        seen = strip.agreed(modes.power((strip.gather(maps)[core] for maps in every), gains))
+        signal = (seen - noise * problem.mean(local[:, None] * kept * variance)).clamp(min=0)
         curvature = torch.where(variance > 0, kept / variance, 0)
-        return cls(model, judged, curvature, signal, problem.mean(kept.square()), fitted, noise)
+        gain = problem.mean(kept.square())
+        return cls(model, judged, curvature, signal, gain, local, fitted, noise)
 
     @property
     def power(self) -> Tensor:
@@ -94,7 +103,7 @@ class Risk:
 
         The best weight has the least product of the risks of all that it smooths.
         """
-        problem, power = self.model.problem, self.power
+        problem = self.model.problem
         weights, factors = problem.weights / relative.clamp(min=1e-30), _FACTORS.to(relative)
         (rows, columns), size = self._pairs, weights.shape[1]
         is_part = self.judged[size:].any(0)[columns]
@@ -105,7 +114,9 @@ class Risk:
         for row in range(len(weights)):
             trials = weights.repeat(len(factors), 1, 1)
             trials[:, row] *= factors[:, None]
-            errors = problem.mean(self._errors(weights, trials, power) * has_data).clamp(min=1e-30)
+            errors = problem.mean(self._errors(weights, trials, relative) * has_data).clamp(
+                min=1e-30
+            )
             risks = (errors / errors.amin(0)).log() * importance
             risks = torch.zeros_like(trials[:, 0]).index_add_(1, columns, risks.double())
             # Of weights that are nearly as good, the one nearest to the present one wins.
@@ -118,34 +129,45 @@ class Risk:
         """The rows and columns of the entries of `judged`."""
         return self.judged.nonzero().unbind(1)
 
-    def _errors(self, weights: Tensor, trials: Tensor, power: Tensor) -> Tensor:
+    def _errors(self, weights: Tensor, trials: Tensor, relative: Tensor) -> Tensor:
         """(trials, pairs, pixels) the mean square error of a sum, if one of its unknowns has the
         trial's weight. The variances that the penalties allow its unknowns add up."""
         (rows, columns), errors = self._pairs, []
-        allowed = 1 / penalty_curvature(self.model, weights)
+        sample = self.model.problem.sample
+        allowed = 1 / penalty_curvature(self.model, weights * relative, sample)
         shares, curvature = self.judged.square(), self.curvature[rows]
-        others = shares[rows].scatter(1, columns[:, None], 0) @ allowed
+        others = torch.tensordot(shares[rows].scatter(1, columns[:, None], 0), allowed, 1)
+        local_power = (self.power[..., None] / self.local[:, None])[rows]
         for trial in trials:
-            own = shares[rows, columns, None] / penalty_curvature(self.model, trial)[columns]
-            penalty = 1 / (others + own)[..., None]
-            error = penalty.square() * power[rows, :, None] + self.noise * curvature
+            own = penalty_curvature(self.model, trial * relative, sample)[columns]
+            penalty = 1 / (others + shares[rows, columns, None, None] / own)
+            error = penalty.square() * local_power + self.noise * curvature
             errors.append(self.model.problem.modes.share @ (error / (curvature + penalty).square()))
         return torch.stack(errors)
 
 
-def penalty_curvature(model: CoupledLinearization, weights: Tensor) -> Tensor:
-    """(p, m) c for the given roughness weights. A user's prior is no part of it: it informs."""
+def penalty_curvature(model: CoupledLinearization, weights: Tensor, index: Tensor) -> Tensor:
+    """(p, m, len(index) or 1) c in these pixels. A user's prior is no part of it: it informs."""
     problem = model.problem
-    return weights.T.to(model.x) @ problem.modes.symbols + problem.ignorance[:, None]
+    pairs = zip(problem.weights_at(weights, index), problem.modes.symbols, strict=True)
+    terms = (weight[:, None] * symbol[:, None] for weight, symbol in pairs)
+    return sum(terms, problem.ignorance[:, None, None])
 
 
 def covariances(
     model: CoupledLinearization, free: Tensor, index: Tensor
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """`Modes.covariances` under the problem's present weights and all its other penalties."""
-    penalty = penalty_curvature(model, model.problem.weights) + model.diagonal[:, None]
-    prior = model.problem.smoothness and model.problem.smoothness.matrix
-    return model.problem.modes.covariances(model.information, penalty, free, index, prior)
+    problem, smoothness = model.problem, model.problem.smoothness
+
+    def penalty(run: Tensor) -> Tensor:
+        return penalty_curvature(model, problem.weights, run) + model.diagonal[:, None, None]
+
+    def prior(run: Tensor) -> Tensor:
+        assert smoothness is not None
+        return smoothness.matrix[..., None] * smoothness.strengths(model.x.flatten(1)[:, run])
+
+    return problem.modes.covariances(model.information, penalty, free, index, smoothness and prior)
 
 
 def _continued(signal: Tensor, gain: Tensor, shape: tuple[int, int], frequency: Tensor) -> Tensor:

@@ -40,18 +40,23 @@ def coupled_errors(model: CoupledLinearization, point: Misfit, samples: int, see
     problem, x = model.problem, point.x
     modes, index = problem.modes, problem.core.flatten().nonzero()[:, 0]
     free = (problem.lower < problem.upper).expand_as(x)
-    risk, penalty = Risk.at(model, point), penalty_curvature(model, problem.weights)
-    local, even, own = ((penalty.square() * part)[..., None] for part in _true_power(risk, penalty))
+    risk = Risk.at(model, point)
+    typical = problem.weights.T.to(x) @ modes.symbols + problem.ignorance[:, None]
+    local, even, own = (part[..., None] for part in _true_power(risk, typical))
     # An unknown that neither the data nor its neighbours hold may lie anywhere in its range.
     unknown = problem.ignorance[:, None, None]
-    smoothing = 0 if samples else risk.noise * penalty[..., None]
     texture, parts = _texture(model, x), [x.new_zeros(len(x), len(x), 0)]
     for run, inverse in covariances(model, free.flatten(1), index):
+        penalty = penalty_curvature(model, problem.weights, run)
+        gain = 1 if problem.local is None else problem.local.gains.flatten(1)[:, None, run]
+        removed = penalty.square() / gain
         covariance = inverse * (0 if samples else risk.noise)
-        factors = local * texture[:, None, run] + (even + unknown - smoothing)
+        factors = removed * (local * texture[:, None, run] + even) + unknown
+        if not samples:
+            factors -= risk.noise * penalty
         for row, factor in zip(inverse, factors, strict=True):
             covariance.addcmul_(row[:, None], row * factor)
-        diagonal(covariance).addcmul_(diagonal(inverse).square(), own)
+        diagonal(covariance).addcmul_(diagonal(inverse).square(), removed * own)
         parts.append(modes.share @ covariance)
     covariance = torch.cat(parts, -1)
     if samples:
@@ -78,7 +83,10 @@ def _texture(model: CoupledLinearization, x: Tensor) -> Tensor:
     """(p, n) how much more detail each owned pixel has than the average."""
     problem, halo = model.problem, model.problem.strip.bounded_halo(3, 3)
     texture = problem.modes.texture(problem.strip.extend(halo, x))[..., halo.owned, :].flatten(1)
-    texture = (texture + texture[problem.physics.coordinates.partners]) ** _CONTRAST
+    texture = texture + texture[problem.physics.coordinates.partners]
+    if problem.local is not None:
+        texture = texture * problem.local.gains.flatten(1)
+    texture = texture**_CONTRAST
     total = problem.strip.sum((texture * problem.core.flatten()).sum(1, keepdim=True))
     return (texture * (problem.domain.size / total)).nan_to_num(1)
 

@@ -23,6 +23,7 @@ from torchinv.inversion.methods.schedule import Schedule
 from torchinv.inversion.methods.start import repair_start, starting_point
 from torchinv.inversion.methods.state import FitState, Iterate, Step
 from torchinv.inversion.problem.merit import CoupledProblem, Misfit
+from torchinv.inversion.problem.quadratic import CoupledLinearization
 from torchinv.inversion.setup.binning import repeated
 from torchinv.inversion.setup.job import Job
 from torchinv.inversion.setup.layout import lay_out
@@ -103,7 +104,7 @@ class CoupledFit:
         problem = self.problem
         for mechanism in self.mechanisms:
             problem = mechanism.adjust(problem, state)
-        problem = problem.with_weights(state.weights, self.schedule.gains(problem, state))
+        problem = problem.with_weights(state.weights)
         problem, point = problem.without_outliers(repair_start(problem, state.x))
         return Iterate(replace(state, x=point.x), problem, point)
 
@@ -114,10 +115,9 @@ class CoupledFit:
         with self.timed("jacobian"):
             model = current.problem.linearize(current.point)
         with self.timed("weights"):
+            model = self._with_local_weights(before, model)
             weights, settled = self.schedule.weights(before, model, current.point)
-            problem = current.problem.with_weights(
-                weights, self.schedule.gains(model.problem, before)
-            )
+            problem = current.problem.with_weights(weights, model.problem.local)
             model, start = model.under(problem), problem.reweigh(current.point)
         with self.timed("solve"):
             solver = self.solver(before, start.merit)
@@ -161,6 +161,8 @@ class CoupledFit:
     def outcome(self, end: Iterate) -> Outcome:
         """This rank's maps, errors and fitted spectra, with the counts and times of the run."""
         with self.timed("uncertainty"):
+            if end.model is None and self.job.settings.uncertainty.method != "none":
+                end.model = self._with_local_weights(end.state, end.problem.linearize(end.point))
             outcome = coupled_outcome(end)
         if outcome.facts:
             outcome.facts["statistics"] = self._statistics(end.state)
@@ -179,6 +181,12 @@ class CoupledFit:
         began = time.perf_counter()
         yield
         self.seconds[part] += time.perf_counter() - began  # type: ignore[assignment]
+
+    def _with_local_weights(
+        self, state: FitState, model: CoupledLinearization
+    ) -> CoupledLinearization:
+        local = self.schedule.local_weights(state, model)
+        return model.under(model.problem.with_weights(state.weights, local))
 
     def _statistics(self, state: FitState) -> dict[str, float]:
         pixels = self.job.domain.frames * self.problem.strip.whole.size

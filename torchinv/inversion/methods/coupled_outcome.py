@@ -46,7 +46,7 @@ def _errors(end: Iterate) -> Maps:
     settings = end.problem.job.settings
     if settings.uncertainty.method == "none":
         return {}
-    end.model = end.model or end.problem.linearize(end.point)
+    assert end.model is not None
     samples = settings.uncertainty.samples if settings.uncertainty.method == "sampled" else 0
     return coupled_errors(end.model, end.point, samples, settings.seed)
 

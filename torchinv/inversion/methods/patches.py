@@ -166,8 +166,8 @@ def _problem_of(problem: CoupledProblem, point: Misfit, patch: Patch) -> Coupled
     layout = problem.layout.part(slice(top + rows.start, top + rows.stop), columns)
     job = replace(problem.job, domain=problem.domain.on(layout.fitted))
     local = CoupledProblem(job, layout, Strip(layout.solved))
-    gains = None if problem.gains is None else problem.gains[..., *patch.area]
-    local, x = local.with_weights(problem.weights, gains), point.x[..., *patch.area].contiguous()
+    local = local.with_weights(problem.weights, problem.local and problem.local.crop(*patch.area))
+    x = point.x[..., *patch.area].contiguous()
     if problem.products.algebra:
         local.compile()
     for name in ("lower", "upper"):

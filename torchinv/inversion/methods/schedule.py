@@ -1,4 +1,9 @@
-"""The regularisation weights of each step: from strong to final, given or chosen from the data."""
+"""The regularisation weights of each step: from strong to final, given or chosen from the data.
+
+A weight that is not given follows one rule. Each map takes the weight that makes its expected
+error least (see `errors.risk`). That is lowered where the map has an edge, and nowhere falls below
+a floor (see `problem.local_weights`). Continuation leads there from weights that are far stronger.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,6 +15,7 @@ from torchinv.data import check_choice
 from torchinv.data.settings import RegularizationSettings
 from torchinv.inversion.errors.risk import Risk
 from torchinv.inversion.methods.state import FitState
+from torchinv.inversion.problem.local_weights import LocalWeights, edge_gains
 from torchinv.inversion.problem.merit import CoupledProblem, Misfit
 from torchinv.inversion.problem.quadratic import CoupledLinearization
 from torchinv.models.coordinates import CARTESIAN
@@ -26,14 +32,11 @@ _MODERATE = 3e-3
 #: In time they start this many times higher. What a weak weight lets wander between a slow
 #: window's exposures would pass for true change, and keep the weight weak.
 _STEADY = 30.0
-#: An automatic weight is at least this share of the data's mean curvature. However low the
-#: noise, structure within a model pixel limits how far the blur can be undone.
-_MODEL_ERROR = 1.5e-4
-#: Other unknowns lift a weight to at most this times that of the greatest evidence. Maps that are
-#: constant would otherwise smooth all the rest away.
-_BEYOND_EVIDENCE = 100.0
-#: The range of an automatic weight: differences of about 3 down to 0.003 scales.
-_WEAKEST, _STRONGEST = 0.1, 1e5
+#: An automatic weight is at least this share of the data's curvature in its pixel. However low
+#: the noise, structure within a model pixel limits how far the blur can be undone.
+_FLOOR = 1.5e-4
+#: The range of an automatic weight: differences of about 3 down to 1e-4 scales.
+_WEAKEST, _STRONGEST = 0.1, 1e8
 #: The largest factor by which a weight falls in one step after the first stage.
 _PACE = 10.0
 #: Weights that change by less than this factor have settled.
@@ -65,7 +68,7 @@ class Schedule:
     Attributes:
         given: (len(roughness), 1) the user's weights, and NaN for those that are to be chosen.
         relative: (p,) the user's factor on each unknown's weight.
-        is_local: whether the weights in space vary from pixel to pixel; see `local_gains`.
+        is_local: whether the weights in space vary from pixel to pixel; see `LocalWeights`.
     """
 
     stages: list[Stage]
@@ -117,9 +120,13 @@ class Schedule:
             return replace(state, stage=state.stage + 1, stage_steps=0, status=Status.RUNNING)
         return replace(state, status=Status.STEP_LIMIT) if state.is_cut_short else state
 
-    def gains(self, problem: CoupledProblem, state: FitState) -> Tensor | None:
-        """(p, nt, ny, nx) the local factors on the weights in space, or None where all are 1."""
-        return None
+    def local_weights(self, state: FitState, model: CoupledLinearization) -> LocalWeights | None:
+        """How the weights in space vary for the step from `state`; None if they do not."""
+        if not self.is_local or self.stages[state.stage].rule == "coarse":
+            return None
+        problem, partners = model.problem, model.problem.physics.coordinates.partners
+        gains = edge_gains(state.x, problem.modes, problem.strip, problem.core, partners)
+        return LocalWeights(gains, _FLOOR * model.curvature().view_as(gains[0]), self.relative)
 
     def first_weights(self, chi2: float) -> Tensor:
         """The weights before the first step."""
@@ -134,14 +141,15 @@ class Schedule:
         """The weights for the step from `point`, and whether they have settled."""
         problem, stage = model.problem, state.stage
         rule = self.stages[stage].rule
-        present, curvature = problem.weights, float(model.curvature().mean())
+        present = problem.weights
+        curvature = float(problem.mean(model.curvature()[problem.sample]))
         automatic = self.given.isnan() & (self.relative > 0)
         chosen = present
         if rule != "keep":
             moderate = torch.full_like(present, min(_COARSE, _MODERATE * curvature)) * self.relative
             moderate[1:] *= _STEADY
             chosen = self._choose(model, point) if rule == "choose" else moderate
-            chosen[0] = chosen[0].clamp(min=(_MODEL_ERROR * curvature + _WEAKEST) * self.relative)
+            chosen[0] = chosen[0].clamp(min=(_FLOOR * curvature + _WEAKEST) * self.relative)
         given = self.given.nan_to_num(0) * self.stages[stage].factor * self.relative
         target = torch.where(automatic, chosen, given)
         if rule == "coarse":
@@ -158,14 +166,7 @@ class Schedule:
         problem = model.problem
         varies = (problem.lower < problem.upper).flatten(1).any(1) & (self.relative > 0)
         risk = Risk.at(model, point, problem.physics.continua(varies, point.x))
-        best = risk.best_weights(self.relative).clamp(_WEAKEST, _STRONGEST * max(risk.noise, 1))
-        # Behind a blur, an unknown far freer than the rest soaks up their errors: a field that
-        # jitters from pixel to pixel broadens the line as flows do. The linear risk misses that.
-        typical = (best[0].log() * varies).sum().div(varies.sum()).exp()
-        hidden = 1 - (problem.modes.transfer @ problem.modes.share).min()
-        rough = problem.strip.sum(problem.roughness[0].squares(point.x, problem.weights[0]))
-        evident = risk.noise * risk.fitted / (rough * self.relative).clamp(min=1e-30)
-        best[0] = best[0].clamp(min=torch.minimum(hidden * typical, _BEYOND_EVIDENCE * evident))
+        best = risk.best_weights(self.relative).clamp(_WEAKEST, _STRONGEST)
         return best * self.relative
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchinv.inversion.problem.compression import spectral_basis, whole_basis
 from torchinv.inversion.problem.linearized import Linearized, linearize
+from torchinv.inversion.problem.local_weights import LocalWeights
 from torchinv.inversion.problem.modes import Modes
 from torchinv.inversion.problem.outliers import outliers
 from torchinv.inversion.problem.penalties import Penalty, Pull, Roughness, UserPenalty
@@ -58,7 +59,7 @@ class CoupledProblem(Problem):
 
     Attributes:
         weights: (len(roughness), p) in float64; 0 at first.
-        gains: (p, nt, ny, nx) local factors on the weights in space, or None where all are 1.
+        local: how the weights in space vary from pixel to pixel, or None if they do not.
         outliers: for each window, the five indices of the samples that are left out.
         ignorance: (p,) see `Coordinates.ignorance`.
         observed, known: the part of the domain that the windows cover, as rows and columns
@@ -108,7 +109,7 @@ class CoupledProblem(Problem):
         self.products = Products()
         shared = job.forward, job.weighting, layout, strip, self.products
         self._use([WindowTerm(window, *shared) for window in job.windows])
-        self.gains: Tensor | None = None
+        self.local: LocalWeights | None = None
         self.outliers = [work.like.new_zeros((5, 0), dtype=torch.long).unbind()] * len(self.terms)
         self.core = self._within(layout.core)
         self._odds = _SAMPLE / self.known.size
@@ -116,12 +117,20 @@ class CoupledProblem(Problem):
         self.sample = (self._within(self.observed) & (self.lottery < 1)).flatten().nonzero()[:, 0]
         self._sampled = strip.sum(work.tensor(len(self.sample)))
 
-    def with_weights(self, weights: Tensor, gains: Tensor | None = None) -> "CoupledProblem":
+    def with_weights(self, weights: Tensor, local: LocalWeights | None = None) -> "CoupledProblem":
         """This problem under other regularisation weights. All ranks call this."""
         changed = copy(self)
-        changed.weights, changed.gains = weights, gains
+        changed.weights, changed.local, gains = weights, local, None
+        if local is not None:
+            gains = local.at(weights[0]) / weights[0, :, None].to(local.gains)
+            gains = gains.nan_to_num_(0, 0).view_as(local.gains)
         changed.roughness = [self.roughness[0].with_gains(gains), *self.roughness[1:]]
         return changed
+
+    def weights_at(self, weights: Tensor, index: Tensor | slice = slice(None)) -> list[Tensor]:
+        """For each roughness, the weights (p, len(index) or 1) in these flat pixels."""
+        space, *time = weights.to(self.work.like)[..., None]
+        return [space if self.local is None else self.local.at(weights[0], index), *time]
 
     def with_terms(self, terms: list[WindowTerm]) -> "CoupledProblem":
         """This problem with other data terms, such as those of a corrected instrument."""

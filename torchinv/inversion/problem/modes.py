@@ -9,7 +9,7 @@ Averages over k then give the pixel's errors, blur and smoothing included, at a 
 the cost of one linear solve.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import zip_longest
 
 import numpy as np
@@ -88,46 +88,50 @@ class Modes:
     def covariances(
         self,
         information: Tensor,
-        penalty: Tensor,
+        penalty: Callable[[Tensor], Tensor],
         free: Tensor,
         index: Tensor,
-        prior: Tensor | None,
+        prior: Callable[[Tensor], Tensor] | None,
     ) -> Iterator[tuple[Tensor, Tensor]]:
         """One run of the pixels `index` after another, with their A(k)⁻¹ as (p, p, m, len(run)).
 
         Args:
             information: (g, p, p, n).
-            penalty: (p, m) curvature of all penalties.
+            penalty: gives the curvature (p, m, len(run)) of the penalties in a run of pixels.
             free: (p, n); the other unknowns have no variance.
-            prior: (p, p) a curvature that all pixels and waves have.
+            prior: gives a further curvature (p, p, len(run)), which all waves have.
         """
-        fitting = self.work.scratch / (_COPIES * len(penalty) ** 2 * information.element_size())
+        fitting = self.work.scratch / (_COPIES * len(free) ** 2 * information.element_size())
         matrices = _MATRICES["cpu"] if index.is_cpu else int(min(_MATRICES["cuda"], fitting))
         for run in index.split(max(1, matrices // len(self.share))):
             local = information[..., run] * self.density[:, None, None, run]
             matrix = (self.transfer.T @ local.permute(1, 2, 0, 3)).contiguous()
-            small_matrices.diagonal(matrix).add_(penalty[..., None])
+            small_matrices.diagonal(matrix).add_(penalty(run))
             if prior is not None:
-                matrix += prior[..., None, None]
+                matrix += prior(run)[:, :, None]
             yield run, small_matrices.invert_free_(matrix, free[:, None, run])
 
-    def power(self, x: Iterable[Tensor]) -> Tensor:
+    def power(self, x: Iterable[Tensor], gains: Iterable[Tensor | None]) -> Tensor:
         """(k, m) mean square amplitudes of k maps (nt, ny, nx), the first p being the unknowns.
 
-        White noise gives its variance.
+        White noise gives its variance. Each place counts in proportion to the map's `gains`.
         """
         rows, columns = (self.work.tensor(_taper(n)) for n in self.domain.grid.shape)
         taper = rows[:, None] * columns
 
         def spectrum(parts: Tensor) -> Tensor:
-            return torch.fft.rfft2(parts * taper).abs().square().sum(0)
+            return torch.fft.rfft2(self._cosine_transform(parts) * taper).abs().square().sum(0)
 
         result = []
-        for parts in self._unwrapped(x):
-            parts = self._cosine_transform(parts - parts.mean((1, 2, 3), keepdim=True))
+        for parts, gain in zip(self._unwrapped(x), gains, strict=True):
+            parts = parts - parts.mean((1, 2, 3), keepdim=True)
             # Short waves are measured on the differences, where the long ones leak far less.
             slopes = parts.diff(1, -2, parts[..., :1, :]), parts.diff(1, -1, parts[..., :1])
-            short = spectrum(torch.cat(slopes)) / self._slope_gain
+            plain = weighted = torch.cat(slopes)
+            if gain is not None:
+                weighted = plain * gain.sqrt()
+                parts = parts * (weighted.norm() / plain.norm()).nan_to_num(1)
+            short = spectrum(weighted) / self._slope_gain
             power = torch.where(self._slope_gain > _LONG_WAVES, short, spectrum(parts))
             result.append(self._sums(power[None])[0])
         return torch.stack(result) / self._counts / taper.square().sum()
@@ -142,6 +146,17 @@ class Modes:
             for _ in range(2):
                 energy = avg_pool2d(energy, 3, 1, 1, count_include_pad=False)
             result.append(energy)
+        return torch.stack(result)
+
+    def gradient_energy(self, x: Tensor) -> Tensor:
+        """(p, nt, ny, nx) the squared differences of x, averaged over the 3 x 3 pixels around."""
+        result = []
+        for parts in self._unwrapped(x):
+            wide = pad(parts, (1, 1, 1, 1), mode="replicate")
+            down = wide[..., 1:-1].diff(1, -2).square().sum(0)
+            across = wide[..., 1:-1, :].diff(1, -1).square().sum(0)
+            energy = down[:, 1:] + down[:, :-1] + across[..., 1:] + across[..., :-1]
+            result.append(avg_pool2d(energy, 3, 1, 1, count_include_pad=False))
         return torch.stack(result)
 
     def _unwrapped(self, x: Iterable[Tensor]) -> Iterator[Tensor]:

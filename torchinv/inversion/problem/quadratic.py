@@ -1,6 +1,7 @@
 """The Gauss-Newton model of the coupled problem."""
 
 from copy import copy
+from functools import cached_property
 from typing import Generic, Protocol, TypeVar
 
 import torch
@@ -10,7 +11,7 @@ from torch.nn.functional import pad
 from torchinv.devices.buffers import large_empty
 from torchinv.inversion.problem.linearized import Linearized
 from torchinv.inversion.problem.modes import Modes
-from torchinv.inversion.problem.penalties import Penalty, Roughness
+from torchinv.inversion.problem.penalties import LinearRoughness, Penalty, Roughness
 from torchinv.inversion.problem.preconditioner import Bands
 from torchinv.inversion.problem.products import Products
 from torchinv.inversion.problem.smoothness import Smoothness
@@ -34,12 +35,12 @@ class Setting(Protocol):
     penalties: list[Penalty]
     smoothness: Smoothness | None
     weights: Tensor
-    gains: Tensor | None
     ignorance: Tensor
     lower: Tensor
     upper: Tensor
     sample: Tensor
 
+    def weights_at(self, weights: Tensor) -> list[Tensor]: ...
     def mean(self, values: Tensor) -> Tensor: ...
     def limited(self, step: Tensor) -> Tensor: ...
     def advance(self, x: Tensor, step: Tensor) -> Tensor: ...
@@ -82,13 +83,13 @@ class CoupledLinearization(Linearization, Generic[Owner]):
         self.diagonal = sum((d for _, d in self.fixed_penalties), x.new_zeros(len(x)))
         if (smoothness := problem.smoothness) is not None:
             self.remainder.addcmul_(smoothness.matrix[..., None], smoothness.strengths(x))
-        self._weigh()
 
     def under(self, problem: Owner) -> "CoupledLinearization[Owner]":
         """This model for a `problem` that differs in its regularisation weights alone."""
         changed = copy(self)
         changed.problem = problem
-        changed._weigh()
+        for name in ("roughness", "gradient"):  # They are worked out again when they are needed.
+            vars(changed).pop(name, None)
         return changed
 
     def _clear_not_finite(self) -> Tensor:
@@ -102,19 +103,29 @@ class CoupledLinearization(Linearization, Generic[Owner]):
                 window.clear(broken)
         return broken
 
-    def _weigh(self) -> None:
+    @cached_property
+    def roughness(self) -> list[LinearRoughness]:
+        """The quadratic model of each of the problem's roughness penalties."""
         pairs = zip(self.problem.roughness, self.problem.weights, strict=True)
-        self.roughness = [roughness.linearize(self.x, weight) for roughness, weight in pairs]
-        self.penalties = [*self.roughness, *(model for model, _ in self.fixed_penalties)]
+        return [roughness.linearize(self.x, weight) for roughness, weight in pairs]
+
+    @property
+    def penalties(self) -> list[Linearization]:
+        """The quadratic models of all penalties."""
+        return [*self.roughness, *(model for model, _ in self.fixed_penalties)]
+
+    @cached_property
+    def gradient(self) -> Tensor:  # type: ignore[override]
+        """(p, nt, ny, nx) half the merit's gradient."""
         gradients = [window.gradient for window in self.windows]
-        self.gradient = torch.stack(gradients + [part.gradient for part in self.penalties]).sum(0)
+        return torch.stack(gradients + [part.gradient for part in self.penalties]).sum(0)
 
     def curvature(self) -> Tensor:
-        """(p,) the field's mean diagonal of JᵀWJ, as if nothing were blurred."""
+        """(n,) the mean diagonal of each pixel's JᵀWJ, as if nothing were blurred or missing."""
         problem = self.problem
-        diagonals = small_matrices.diagonal(self.information[..., problem.sample].movedim(0, 2))
-        weighted = (diagonals * problem.modes.density[:, problem.sample]).sum(1)
-        return problem.mean(weighted) / problem.domain.binning**2
+        diagonals = small_matrices.diagonal(self.information.movedim(0, 2)).mean(0)
+        density = problem.mean(problem.modes.density[:, problem.sample])
+        return density @ diagonals / problem.domain.binning**2
 
     def normal(self, v: Tensor) -> Tensor:
         """All rows that processes share travel in one exchange there, and one back."""
@@ -170,6 +181,7 @@ class CoupledLinearization(Linearization, Generic[Owner]):
     def _ridge(self, symbols: Tensor) -> Tensor:
         """(p, n) the penalties' diagonal, for a wave with these eigenvalues of the roughness."""
         problem = self.problem
-        space, *time = (problem.weights.to(symbols) * symbols[:, None])[..., None]
-        gains = torch.ones_like(self.metric.view(1, -1)) if problem.gains is None else problem.gains
-        return space * gains.flatten(1) + sum(time, (self.diagonal + problem.ignorance)[:, None])
+        ridge = (self.diagonal + problem.ignorance)[:, None].expand_as(self.x.flatten(1))
+        for weight, symbol in zip(problem.weights_at(problem.weights), symbols, strict=True):
+            ridge = ridge.addcmul(weight, symbol)
+        return ridge.contiguous()

@@ -1,0 +1,65 @@
+"""Regularisation weights that vary from pixel to pixel, and so keep the edges that the maps show.
+
+The weight of unknown p in a pixel is
+
+    w = max(W_p h, floor),    h = (nu + 1) / (nu + e / e_typical).
+
+W_p is the map's own weight, e is the map's squared gradient around the pixel, and e_typical is the
+geometric mean of e over the field. h is the weight with which iteratively reweighted least squares
+fits Student's t with nu degrees of freedom: a gradient far above the typical one costs little.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchinv.inversion.problem.modes import Modes
+from torchinv.parallel.strip import Strip
+
+#: nu in the formula above.
+_DEGREES_OF_FREEDOM = 3.0
+
+
+@dataclass(frozen=True)
+class LocalWeights:
+    """The terms of the formula above, on the owned pixels.
+
+    Attributes:
+        gains: (p, nt, ny, nx) h.
+        floor: (nt, ny, nx) the least weight.
+        relative: (p,) the user's factor on each unknown's weight, which scales the floor too.
+    """
+
+    gains: Tensor
+    floor: Tensor
+    relative: Tensor
+
+    def at(self, weights: Tensor, index: Tensor | slice = slice(None)) -> Tensor:
+        """(p, len(index)) w in these flat pixels, for the maps' `weights` (p,)."""
+        local = weights.to(self.gains)[:, None] * self.gains.flatten(1)[:, index]
+        return local.maximum(self.relative.to(local)[:, None] * self.floor.flatten()[index])
+
+    def crop(self, rows: slice, columns: slice) -> "LocalWeights":
+        """The same weights in a box of the owned pixels."""
+        box = ..., rows, columns
+        return LocalWeights(self.gains[box], self.floor[box], self.relative)
+
+
+def edge_gains(x: Tensor, modes: Modes, strip: Strip, core: Tensor, partners: list[int]) -> Tensor:
+    """(p, nt, ny, nx) h for the unknowns x. All ranks call this.
+
+    Args:
+        core: (nt, ny, nx) the owned pixels from which the typical gradient is taken.
+        partners: for each unknown, another whose gradient counts as its own, or itself.
+    """
+    halo = strip.bounded_halo(2, 2)
+    energy = modes.gradient_energy(strip.extend(halo, x))[..., halo.owned, :]
+    energy = energy + energy[partners]
+
+    def mean(values: Tensor) -> Tensor:
+        return strip.sum((values * core).sum((1, 2, 3), keepdim=True)) / strip.sum(core.sum())
+
+    energy += 1e-6 * mean(energy) + torch.finfo(x.dtype).tiny ** 0.5  # for a map that is constant
+    ratio = energy / mean(energy.log()).exp()
+    return (_DEGREES_OF_FREEDOM + 1) / (_DEGREES_OF_FREEDOM + ratio)
