@@ -9,6 +9,7 @@ import numpy as np
 
 from torchinv.data import hooks
 from torchinv.data.atmosphere import Atmosphere
+from torchinv.data.errors import InputError
 from torchinv.data.finding import Finding
 from torchinv.data.observation import Observation
 from torchinv.data.shown import Mapped
@@ -126,6 +127,23 @@ class Result(Mapped):
             object.__setattr__(self, "model", replace(self.model, mu=self.mu, world=world))
         if world is not None and "world" not in self.metadata:
             object.__setattr__(self, "metadata", self.metadata | {"world": world})
+
+    def unseen(self, name: str) -> np.ndarray:
+        """([nt,] ny, nx, nz) true at the depths where the lines hardly respond to this map.
+
+        There the response is below a tenth of its peak, and the values come from the prior.
+
+        Args:
+            name: temperature, velocity, b_los or b_trans, if it was fitted with several nodes.
+        """
+        ending = "_sensitivity"
+        known = [key.removesuffix(ending) for key in self.model.maps if key.endswith(ending)]
+        if name not in known:
+            raise InputError(
+                f"this result does not say where {name!r} was seen. It does so for "
+                f"{', '.join(known) or 'no map'}; that needs several nodes, and error bars."
+            )
+        return ~(np.asarray(self.model.maps[name + ending]) >= 0.1)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a result file, atomically."""

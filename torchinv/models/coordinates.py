@@ -86,6 +86,12 @@ class Coordinates:
             partners[q], partners[u] = partners[u], partners[q]
         return partners
 
+    @cached_property
+    def alike(self) -> np.ndarray:
+        """(p, p) 1 where two rows of x belong to one quantity: its nodes, and their `partners`."""
+        names = np.array([unknown.name for unknown in self.unknowns])
+        return ((names[:, None] == names) | (names[self.partners, None] == names)).astype(float)
+
     def rows(self, name: str) -> slice:
         """The rows of x that belong to one of `solved`."""
         rows = [k for k, unknown in enumerate(self.unknowns) if unknown.name == name]
@@ -101,16 +107,19 @@ class Coordinates:
     def smoothness(self) -> tuple[np.ndarray, np.ndarray]:
         """The `root` (k, p) and the `centre` (p,) of the penalty |root (x - centre)|².
 
-        That is the sum over the parameters' `bends` of ∫ (derivative / bend)² d log tau.
+        That is the sum over the parameters' `bends` of ∫ (derivative / bend)² d log tau. Where
+        a parameter's `profile` is steeper than its median, the bends are larger by that ratio,
+        since a small displacement of the profile is a large departure from it there.
         """
         size, depths = len(self.unknowns), np.array(self.log_tau)
         root, centre = np.zeros((0, size)), np.zeros(size)
         for parameter in (p for p in self.solved if p.bends and len(p.nodes) > 1):
             rows, curve = self.rows(parameter.name), self.basis(parameter) * parameter.scale
             centre[rows], terms = self._typical(parameter)[0], []
+            weight = abs(np.gradient(depths)) ** 0.5 / self._steepness(parameter)
             for bend in parameter.bends:
                 curve = np.gradient(curve, depths, axis=1, edge_order=2)
-                terms.append(curve.T * abs(np.gradient(depths))[:, None] ** 0.5 / bend)
+                terms.append(curve.T * weight[:, None] / bend)
             own = np.zeros((len(parameter.nodes), size))
             own[:, rows] = np.linalg.qr(np.vstack(terms), "r")
             root = np.vstack([root, own])
@@ -122,15 +131,19 @@ class Coordinates:
 
         The two components of a transverse field are one quantity, so that no azimuth is favoured.
         """
-        members, tails, partners = [], [], self.partners
-        for parameter in (p for p in self.solved if p.bends and len(p.nodes) > 1):
-            rows = self.rows(parameter.name)
-            if partners[rows.start] >= rows.start:
-                own = np.zeros(len(partners))
-                own[rows] = own[partners[rows]] = 1
-                members.append(own)
-                tails.append(parameter.tail)
-        return np.reshape(members, (-1, len(partners))), np.array(tails)
+        first = self.alike.argmax(1)
+        rows = sorted(
+            {first[self.rows(p.name).start] for p in self.solved if p.bends and len(p.nodes) > 1}
+        )
+        return self.alike[rows], np.array([self.unknowns[row].tail for row in rows])
+
+    def _steepness(self, parameter: Parameter) -> np.ndarray | float:
+        """(nz,) the slope of the `profile` over its median slope, but at least 1."""
+        if not parameter.profile:
+            return 1.0
+        nodes, missed = self._typical(parameter)
+        slope = abs(np.gradient(nodes @ self.basis(parameter) + missed, np.array(self.log_tau)))
+        return np.maximum(slope / np.median(slope), 1) if np.median(slope) else 1.0
 
     def _typical(self, parameter: Parameter) -> tuple[np.ndarray, np.ndarray]:
         """The solver's form of the `profile` at the nodes, and what their spline misses (nz,)."""

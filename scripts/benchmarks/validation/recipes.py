@@ -6,7 +6,7 @@ import numpy as np
 
 SCENES = {
     "me": ("smooth", "spot", "sharp", "uniform", "emission", "two_components", "muram"),
-    "lte": ("smooth", "sharp", "muram"),
+    "lte": ("smooth", "sharp", "emission", "muram"),
 }
 FEATURES = ("tiles", "calibration", "series", "ties", "ranks")
 #: The lines of the first window, and those of a second window in another multiplet.

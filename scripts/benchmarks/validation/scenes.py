@@ -135,6 +135,9 @@ def stratified_scene(kind: str, painter: Painter) -> np.ndarray:
     # The continuum follows the deep temperature, and the contrast reverses with height.
     warmth = (planes[S0] + planes[S1]) ** (0.25 * (0.8 * expit(2 * LOG_TAU + 2) + 0.2))
     temperature = quiet * warmth + 60 * painter.noise()[..., None] * bend
+    if kind == "emission":  # A hot upper photosphere on one side of an edge, as in a flare.
+        heated = expit(painter.distance_from_edge() / 0.3)[..., None]
+        temperature = temperature + painter.random.uniform(2000, 3000) * heated * expit(3 * height)
     field = planes[:3] * np.exp(-painter.random.uniform(0.05, 0.3) * height)
     velocity = planes[VELOCITY] * np.exp(-0.25 * height) + 0.3 * painter.noise()[..., None] * bend
     turbulence = np.broadcast_to(1 + 0.15 * painter.noise(2)[..., None], velocity.shape)

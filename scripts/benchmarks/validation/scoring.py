@@ -17,6 +17,13 @@ _BORDER = 2
 _STRIDE = 4.0
 
 
+def at_depths(values: np.ndarray, log_tau: np.ndarray) -> np.ndarray:
+    """A stratified map (..., nz), interpolated to the `DEPTHS`."""
+    order = np.argsort(log_tau)
+    weights = [np.interp(DEPTHS, log_tau[order], row) for row in np.eye(len(order))]
+    return values[..., order] @ np.array(weights)
+
+
 def deviations(problem: Problem, result: Result) -> dict[str, tuple[np.ndarray, np.ndarray | None]]:
     """For each scored map, the fit less the truth and the error bar, as (pixels, depths)."""
     model, truth, found = result.model, problem.truth, {}
@@ -26,9 +33,7 @@ def deviations(problem: Problem, result: Result) -> dict[str, tuple[np.ndarray, 
         if log_tau is None or values.ndim == len(truth.shape):
             values = values[..., None]
         else:
-            order = np.argsort(log_tau)
-            weights = [np.interp(DEPTHS, log_tau[order], row) for row in np.eye(len(order))]
-            values = values[..., order] @ np.array(weights)
+            values = at_depths(values, log_tau)
         inner = slice(border, -border or None)
         return values[..., inner, inner, :].reshape(-1, values.shape[-1])
 

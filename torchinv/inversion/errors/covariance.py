@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchinv.inversion.errors.depth import unresolved
 from torchinv.models.coordinates import Maps, field_suffixes
 from torchinv.models.parameters import FIELD_NAMES
 from torchinv.models.physics import Physics
@@ -11,9 +12,9 @@ from torchinv.models.physics import Physics
 def physical_errors(physics: Physics, x: Tensor, covariance: Tensor) -> Maps:
     """Standard deviations of the parameters and of the field's components, (n, 1 or nz) each.
 
-    They are those for x (p, n) with `covariance` (p, p, n). None exceeds that of a value spread
-    evenly over the parameter's whole range, which also stands where the covariance is not finite.
-    They are NaN only in the pixels where x is.
+    They are those for x (p, n) with `covariance` (p, p, n), plus what is `unresolved` in depth.
+    None exceeds that of a value spread evenly over the parameter's whole range, which also stands
+    where the covariance is not finite. They are NaN only in the pixels where x is.
     """
     coordinates = physics.coordinates
     parameters, profiles = coordinates.parameters, coordinates.profiles(x.unbind())
@@ -28,14 +29,19 @@ def physical_errors(physics: Physics, x: Tensor, covariance: Tensor) -> Maps:
         maps = _reported(physics, dict(zip(profiles, leaves, strict=True)))
         totals = {name: values.sum() for name, values in maps.items()}
 
+    missed = unresolved(coordinates, x)
+
     def deviation(total: Tensor) -> Tensor:
         gradients = torch.autograd.grad(total, leaves, retain_graph=True, allow_unused=True)
         rows: list[int] = []
-        slopes = []
+        slopes, extra = [], []
         for p, gradient in zip(coordinates.solved, gradients, strict=True):
             if gradient is not None:
                 basis = x.new_tensor(coordinates.basis(p))[:, None] if p.nodes else 1
-                slopes.append(basis * (gradient * p.stretch(profiles[p.name]))[None])
+                stretched = gradient * p.stretch(profiles[p.name])
+                slopes.append(basis * stretched[None])
+                if p.name in missed:
+                    extra.append((stretched, missed[p.name]))
                 rows += range(len(x))[coordinates.rows(p.name)]
         slope = torch.cat(slopes)
         # The square of a slope in the data's unit may lie outside the range of float32.
@@ -45,7 +51,8 @@ def physical_errors(physics: Physics, x: Tensor, covariance: Tensor) -> Maps:
             s * (covariance[k, rows, :, None] * slope).sum(0)
             for k, s in zip(rows, slope, strict=True)
         )
-        return sum(terms, torch.zeros_like(slope[0])).clamp(min=0).sqrt() * size
+        variance = sum(terms, torch.zeros_like(slope[0])).clamp(min=0)
+        return sum(((s / size).square() * part for s, part in extra), variance).sqrt() * size
 
     errors = {
         name: deviation(total)[:, : depths[name]]

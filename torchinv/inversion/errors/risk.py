@@ -101,7 +101,8 @@ class Risk:
     def best_weights(self, relative: Tensor) -> Tensor:
         """(len(roughness), p), each within a factor of 5 of the present weight over `relative`.
 
-        The best weight has the least product of the risks of all that it smooths.
+        The best weight has the least product of the risks of all that it smooths. The nodes of
+        one quantity, and the two components of a transverse field, share their weight.
         """
         problem = self.model.problem
         weights, factors = problem.weights / relative.clamp(min=1e-30), _FACTORS.to(relative)
@@ -111,6 +112,7 @@ class Risk:
         # In a gap the whole map is lost at any weight, which would drown the other pixels' say.
         longest = self.curvature[rows, 0]
         has_data = longest > _BLIND * problem.mean(longest)[:, None]
+        alike = weights.new_tensor(problem.physics.coordinates.alike)
         for row in range(len(weights)):
             trials = weights.repeat(len(factors), 1, 1)
             trials[:, row] *= factors[:, None]
@@ -119,6 +121,7 @@ class Risk:
             )
             risks = (errors / errors.amin(0)).log() * importance
             risks = torch.zeros_like(trials[:, 0]).index_add_(1, columns, risks.double())
+            risks = risks @ alike / alike.sum(0)
             # Of weights that are nearly as good, the one nearest to the present one wins.
             best = (risks + (0.02 * factors.log().square()[:, None]).log1p()).argmin(0)
             weights[row] *= factors[best]

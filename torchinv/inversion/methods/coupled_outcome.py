@@ -1,9 +1,12 @@
 """The maps, error bars and statuses with which a coupled fit ends."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from torchinv.data import PixelStatus
+from torchinv.inversion.errors.depth import sensitivities
 from torchinv.inversion.errors.uncertainty import coupled_errors
 from torchinv.inversion.methods.outcome import Outcome, Spectra
 from torchinv.inversion.methods.state import FitState, Iterate
@@ -22,9 +25,15 @@ def coupled_outcome(end: Iterate) -> Outcome:
     (rows, columns), own = problem.layout.core, problem.strip.rows
     owned, first = problem.domain.on(problem.strip.grid), max(own.start, rows.start)
     core = problem.layout.solved.region(slice(first, max(first, min(own.stop, rows.stop))), columns)
+    model, errors = forward.atmosphere(state.x, owned), _errors(end)
+    if errors and end.model and model.log_tau is not None:
+        weights = problem.mean(problem.modes.density[:, problem.sample])
+        information = torch.tensordot(weights, end.model.information, 1)
+        seen = forward.described(sensitivities(problem.physics.coordinates, information), owned)
+        model = replace(model, maps=model.maps | seen.maps)
     groups = {
-        "model": forward.atmosphere(state.x, owned),
-        "uncertainty": forward.described(_errors(end), owned.on(core)),
+        "model": model,
+        "uncertainty": forward.described(errors, owned.on(core)),
         "pixel": forward.described({"status": _pixel_status(end)[..., None]}, owned),
     }
     end.model = None

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 from torchinv.compiler.kernel import warm_up
 from torchinv.data import Atmosphere, Callback, PixelStatus, Progress, Window
 from torchinv.inversion.errors.covariance import physical_errors
+from torchinv.inversion.errors.depth import rescale_smoothing_error, sensitivities
 from torchinv.inversion.methods.outcome import Outcome, Spectra
 from torchinv.inversion.methods.start import starting_point
 from torchinv.inversion.problem.pixels import Pixels
@@ -167,14 +169,28 @@ class _PixelFit:
             curvature = self.best.gram[1:, 1:, run] / misfit
             small_matrices.diagonal(curvature).add_(physics.coordinates.ignorance(x)[:, None])
             covariance = small_matrices.invert_free_(curvature, free[:, run])
+            if (smoothness := self.pixels.smoothness) is not None:
+                covariance = misfit * rescale_smoothing_error(
+                    smoothness, x[:, run], covariance / misfit
+                )
             parts.append(physical_errors(physics, x[:, run], covariance))
         return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+
+    def _sensitivities(self) -> Maps:
+        information, x = self.best.gram[1:, 1:], self._solution()
+        if (smoothness := self.pixels.smoothness) is not None:
+            information = information - smoothness.matrix[..., None] * smoothness.strengths(x)
+        return sensitivities(self.job.physics.coordinates, information)
 
     def _outcome(self) -> Outcome:
         job, x, forward = self.job, self._solution(), self.job.forward
         errors = {} if job.settings.uncertainty.method == "none" else self._errors()
+        model = self._model()
+        if errors and model.log_tau is not None:
+            seen = forward.described(self._sensitivities(), job.domain)
+            model = replace(model, maps=model.maps | seen.maps)
         groups = {
-            "model": self._model(),
+            "model": model,
             "uncertainty": forward.described(errors, job.domain),
             "pixel": forward.described({"status": self._status()[:, None]}, job.domain),
         }

@@ -124,8 +124,9 @@ class Schedule:
         """How the weights in space vary for the step from `state`; None if they do not."""
         if not self.is_local or self.stages[state.stage].rule == "coarse":
             return None
-        problem, partners = model.problem, model.problem.physics.coordinates.partners
-        gains = edge_gains(state.x, problem.modes, problem.strip, problem.core, partners)
+        problem = model.problem
+        alike = state.x.new_tensor(problem.physics.coordinates.alike)
+        gains = edge_gains(state.x, problem.modes, problem.strip, problem.core, alike)
         return LocalWeights(gains, _FLOOR * model.curvature().view_as(gains[0]), self.relative)
 
     def first_weights(self, chi2: float) -> Tensor:

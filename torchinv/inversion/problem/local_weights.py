@@ -46,16 +46,16 @@ class LocalWeights:
         return LocalWeights(self.gains[box], self.floor[box], self.relative)
 
 
-def edge_gains(x: Tensor, modes: Modes, strip: Strip, core: Tensor, partners: list[int]) -> Tensor:
+def edge_gains(x: Tensor, modes: Modes, strip: Strip, core: Tensor, alike: Tensor) -> Tensor:
     """(p, nt, ny, nx) h for the unknowns x. All ranks call this.
 
     Args:
         core: (nt, ny, nx) the owned pixels from which the typical gradient is taken.
-        partners: for each unknown, another whose gradient counts as its own, or itself.
+        alike: (p, p) 1 where two unknowns belong to one quantity, and so share their gains.
     """
     halo = strip.bounded_halo(2, 2)
     energy = modes.gradient_energy(strip.extend(halo, x))[..., halo.owned, :]
-    energy = energy + energy[partners]
+    energy = torch.tensordot(alike, energy, 1)
 
     def mean(values: Tensor) -> Tensor:
         return strip.sum((values * core).sum((1, 2, 3), keepdim=True)) / strip.sum(core.sum())

@@ -29,6 +29,9 @@ from torchinv.parallel.strip import Strip
 
 #: About this many pixels stand for the field when a basis or a weight is chosen.
 _SAMPLE = 300
+#: About so many neighbouring pixels are alike in depth, and so share one adaptive prior in depth.
+#: With a whole prior each, they would flatten a gradient that their spectra show together.
+_ALIKE = 4.0
 #: The most that one scaled unknown changes in one step.
 MAX_MOVE = 2.0
 
@@ -97,7 +100,9 @@ class CoupledProblem(Problem):
             UserPenalty(function, physics.coordinates, domain.time is not None)
             for function in penalties
         ]
-        self.smoothness = Smoothness.of(physics.coordinates, work.like, domain.binning)
+        is_adaptive = any(math.isfinite(unknown.tail) for unknown in unknowns)
+        area = domain.binning**2 / (_ALIKE if is_adaptive else 1)
+        self.smoothness = Smoothness.of(physics.coordinates, work.like, area)
         if self.smoothness is not None:
             self.penalties.append(self.smoothness)
         if settings.prior is not None:

@@ -1,5 +1,6 @@
 """The prior on each pixel's changes with depth."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,23 +18,27 @@ class Smoothness:
     replaced by the quadratic λ q that touches it there, with the strength λ = 1 / (1 + q / m).
 
     Attributes:
+        area: a factor on the penalty: how many independent atmospheres a pixel stands for.
         matrix: (p, p) the curvature at full strength. It couples no two quantities.
         members: (g, p) 1 where an unknown belongs to one of the g quantities.
+        ranks: (g,) how many shapes of each quantity are penalised: all but a constant.
         is_quadratic: whether every strength is 1 at any x.
     """
 
-    def __init__(self, coordinates: Coordinates, like: Tensor, binning: int = 1) -> None:
-        self.root, self.centre = map(like.new_tensor, coordinates.smoothness())
+    def __init__(self, coordinates: Coordinates, like: Tensor, area: float = 1.0) -> None:
+        root, centre = coordinates.smoothness()
+        self.root, self.centre = like.new_tensor(root), like.new_tensor(centre)
         members, tails = coordinates.depth_groups()
         self.members, self.inverse_tails = like.new_tensor(members), like.new_tensor(1 / tails)
-        self.area, self.is_quadratic = binning**2, not (1 / tails).any()
+        self.area, self.is_quadratic = area, not (1 / tails).any()
         self.matrix = self.area * self.root.T @ self.root
+        self.ranks = like.new_tensor([np.linalg.matrix_rank(root * row, 1e-6) for row in members])
         self._terms = (self.members @ self.root.abs().T > 0).to(like)
 
     @classmethod
-    def of(cls, coordinates: Coordinates, like: Tensor, binning: int = 1) -> "Smoothness | None":
-        """None for a model that has no such penalty. A binned pixel bears that of all within it."""
-        return cls(coordinates, like, binning) if len(coordinates.smoothness()[0]) else None
+    def of(cls, coordinates: Coordinates, like: Tensor, area: float = 1.0) -> "Smoothness | None":
+        """None for a model that has no such penalty."""
+        return cls(coordinates, like, area) if len(coordinates.smoothness()[0]) else None
 
     def roughness(self, x: Tensor) -> Tensor:
         """(g, n) q of each quantity in each pixel."""

@@ -40,6 +40,9 @@ _BENDS = {
     "velocity": (1.0, 0.6),
     "microturbulence": (0.5, 0.5),
 }
+#: By default the prior has this `smoothness`, but gives way where a quantity's roughness exceeds
+#: the second number; see `Parameter.tail`.
+_SMOOTHNESS, _TAIL = 2.0, 60.0
 #: A field whose typical continuum lies outside this range is not in units of the quiet Sun's.
 _NORMALISED = (0.03, 2.0)
 #: Pixels whose derived maps are made together.
@@ -52,7 +55,8 @@ class LTEModel(ForwardModel):
     Args:
         nodes: for temperature, b_los, b_trans, velocity or microturbulence, a number of nodes or
             a list of their log tau.
-        smoothness: a factor on the penalty of changes with depth.
+        smoothness: a fixed factor on the penalty of changes with depth. By default the penalty
+            adapts to each pixel's spectra.
         continuum: that of the quiet Sun at the data's mu, in the data's unit.
         log_tau: [top, bottom, step] of the grid of depths.
         abundances, top_pressure: see `torchinv.LTE`.
@@ -60,7 +64,7 @@ class LTEModel(ForwardModel):
 
     setup: Setup
     nodes: dict[str, tuple[float, ...]]
-    smoothness: float
+    smoothness: float | None
     top_pressure: float | None
     quiet: np.ndarray
 
@@ -68,7 +72,7 @@ class LTEModel(ForwardModel):
         self,
         survey: Survey,
         nodes: Mapping[str, Any] | None = None,
-        smoothness: float = 1.0,
+        smoothness: float | None = None,
         continuum: float | None = None,
         log_tau: Sequence[float] = (-4.0, 1.2, 0.1),
         abundances: Mapping[str, float] | None = None,
@@ -77,7 +81,9 @@ class LTEModel(ForwardModel):
         super().__init__(survey)
         check_lines(survey.lines)
         elements(abundances)
-        if not isinstance(smoothness, Real) or not 0 <= smoothness < math.inf:
+        if smoothness is not None and not (
+            isinstance(smoothness, Real) and 0 <= smoothness < math.inf
+        ):
             raise InputError(
                 f"model.options.smoothness is {smoothness!r}. Give a factor, 0 or more."
             )
@@ -100,12 +106,14 @@ class LTEModel(ForwardModel):
             VELOCITY,
             Parameter("microturbulence", 1, 2, 0, 10, form, unit="km/s"),
         )
-        stiff = self.smoothness**0.5
+        is_adaptive = self.smoothness is None
+        stiff = (_SMOOTHNESS if self.smoothness is None else self.smoothness) ** 0.5
         return [
             replace(
                 p,
                 nodes=self.nodes[p.name],
                 bends=tuple(b / stiff for b in _BENDS[p.name]) if stiff else (),
+                tail=_TAIL if is_adaptive else math.inf,
             )
             for p in plain
         ]

@@ -9,7 +9,7 @@ import numpy as np
 from torchinv.data import InputError, check_choice
 
 #: The number of nodes by default.
-COUNTS = {"temperature": 8, "b_los": 4, "b_trans": 3, "velocity": 4, "microturbulence": 1}
+COUNTS = {"temperature": 14, "b_los": 6, "b_trans": 4, "velocity": 8, "microturbulence": 1}
 #: For each of those, a parameter that has its nodes, and the most of them in the first cycle.
 FIRST_CYCLE = {
     "temperature": ("temperature", 4),
