@@ -233,12 +233,10 @@ def extremes(options):
     grid = Grid((2 * SIZE,) * 2, (0.07, 0.07))
     quiet, inside = make_scene(grid, "quiet", options.seed), np.hypot(*grid.centres()) < 0.36
     core = np.hypot(*imager().grid.centres()) < 0.25
-    emission = {"model": {"bounds": {"s1": [-5, 5]}}}
     cases = {
         "downflow of 20 km/s": ({"velocity": 20}, {}),
         "upflow of 12 km/s": ({"velocity": -12}, {}),
-        "emission, s1 may be negative": ({"s0": 1.6, "s1": -1.3}, emission),
-        "emission, default bounds": ({"s0": 1.6, "s1": -1.3}, {}),
+        "emission": ({"s0": 1.6, "s1": -1.3}, {}),
     }
     for label, (steps, settings) in cases.items():
         if options.only in label:

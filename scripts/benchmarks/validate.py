@@ -1,6 +1,6 @@
 """Runs the validation suite, prints the figures of docs/accuracy.md, and names the seeds that fail.
 
-    python -m scripts.benchmarks.validate --data DATA --me 100 --lte 20 --first 5000
+    python -m scripts.benchmarks.validate --data DATA --me 100 --lte 20 --wrong 60 --first 5000
 
 DATA holds outside/muram/truth64.h5. Without it, smooth scenes take the place of MURaM's.
 """
@@ -14,15 +14,25 @@ from pathlib import Path
 
 import torch
 
+from scripts.benchmarks.validation.faults import draw_wrong
 from scripts.benchmarks.validation.problems import draw
-from scripts.benchmarks.validation.verdicts import Verdict, judge, summary
+from scripts.benchmarks.validation.verdicts import (
+    FaultVerdict,
+    Verdict,
+    fault_summary,
+    judge,
+    judge_fault,
+    summary,
+)
 
 
-def run(arguments: argparse.Namespace, task: tuple[str, int]) -> Verdict:
-    """The verdict on one (physics, seed)."""
+def run(arguments: argparse.Namespace, task: tuple[str, int]) -> Verdict | FaultVerdict:
+    """The verdict on one seed of "me", "lte" or "wrong"."""
     torch.set_num_threads(1)
-    problem = draw(task[1], task[0], arguments.data)
-    return judge(problem, not arguments.no_sweep, compile="always")
+    kind, seed = task
+    if kind == "wrong":
+        return judge_fault(*draw_wrong(seed, arguments.data), compile="always")
+    return judge(draw(seed, kind, arguments.data), not arguments.no_sweep, compile="always")
 
 
 def main() -> None:
@@ -30,12 +40,13 @@ def main() -> None:
     parser.add_argument("--data", type=Path)
     parser.add_argument("--me", type=int, default=100, help="Milne-Eddington problems")
     parser.add_argument("--lte", type=int, default=20, help="LTE problems")
+    parser.add_argument("--wrong", type=int, default=60, help="wrong set-ups, for the diagnosis")
     parser.add_argument("--first", type=int, default=0, help="the first seed of each kind")
     parser.add_argument("--jobs", type=int, default=1, help="problems that run side by side")
     parser.add_argument("--no-sweep", action="store_true", help="skip the settings by hand")
     parser.add_argument("--output", type=Path, help="a JSON file for every problem's figures")
     arguments = parser.parse_args()
-    counts = {"lte": arguments.lte, "me": arguments.me}
+    counts = {"lte": arguments.lte, "me": arguments.me, "wrong": arguments.wrong}
     tasks = [(name, arguments.first + k) for name, count in counts.items() for k in range(count)]
     verdicts = []
     with multiprocessing.get_context("spawn").Pool(arguments.jobs) as pool:
@@ -45,7 +56,8 @@ def main() -> None:
     if arguments.output:
         arguments.output.write_text(json.dumps([asdict(verdict) for verdict in verdicts]))
     for name in (name for name, count in counts.items() if count):
-        print(f"\n{name}", *summary([v for v in verdicts if v.physics == name]), sep="\n  ")
+        some = [v for v, (kind, _) in zip(verdicts, tasks, strict=True) if kind == name]
+        print(f"\n{name}", *(fault_summary if name == "wrong" else summary)(some), sep="\n  ")
 
 
 if __name__ == "__main__":

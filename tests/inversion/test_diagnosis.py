@@ -4,7 +4,9 @@ import logging
 import warnings
 from dataclasses import replace
 
+import numpy as np
 import pytest
+import torch
 
 import torchinv
 from scripts.benchmarks.diagnosis import instruments, kinds, lost, resolved, wrong_set_ups
@@ -68,3 +70,19 @@ def test_a_good_fit_says_nothing_and_loses_no_sample(name, method, scene):
         result = torchinv.invert(estimated, method)
     assert result.diagnosis == ()
     assert lost(result)[0] == 0
+
+
+def test_a_chromospheric_line_with_another_field_is_told_to_have_its_own():
+    windows = []
+    for line, centre, reach, field, width in (
+        ("fe6302", 6302.494, 0.3, 1400.0, 0.03),
+        ("ca8542", 8542.091, 0.9, 400.0, 0.25),
+    ):
+        wavelength = centre + np.linspace(-reach, reach, 21)
+        values = torch.tensor([field, 30, 20, 0, width, 10, 0.2, 0.25, 0.75]).expand(6, 6, 9)
+        stokes = torchinv.MilneEddington(wavelength, [line])(values).numpy()
+        stokes = stokes + np.random.default_rng(0).normal(0, 1e-3, stokes.shape).astype("f4")
+        windows.append(torchinv.Window(line, stokes, wavelength, (line,), sigma=1e-3))
+    with pytest.warns(torchinv.FitWarning, match="model.ties.field=multiplet"):
+        result = torchinv.invert(torchinv.Observation(windows), "pixelwise")
+    assert kinds(result)[0] == "ties"

@@ -2,11 +2,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from scipy.ndimage import gaussian_filter1d
 
 from tests.inversion import scenes
 from tests.inversion.scenes import assert_recovered, changed, errors, observe, smooth_scene
-from torchinv import PARAMETERS, Atmosphere, Grid, Observation, invert
+from torchinv import PARAMETERS, Atmosphere, Grid, MilneEddington, Observation, Window, invert
 from torchinv.data import PixelStatus
 
 TRUTH = smooth_scene((4, 5))
@@ -143,3 +144,17 @@ def test_masked_ranges_and_zero_weights_leave_spoilt_data_out():
     result = fit(changed(observation, stokes=stokes), noise=noise, init=TRUTH)
     assert 0.8 < result.chi2 < 1.1
     assert_recovered(result.model, TRUTH, scale=2)
+
+
+def test_a_field_in_the_lesser_share_of_every_pixel_is_found():
+    wavelength = 6302.494 + np.linspace(-0.35, 0.35, 31)
+    forward, thermal = MilneEddington(wavelength, ["fe6302"]), [0.03, 10, 0.2, 0.2, 0.8]
+    magnetic, plain = (
+        forward(torch.tensor([*v, *thermal])) for v in ([1500, 20, 30, 0], [0, 0, 0, 0.5])
+    )
+    noise = np.random.default_rng(5).normal(0, 1e-3, (3, 3, 4, 31))
+    stokes = (0.3 * magnetic + 0.7 * plain).numpy() + noise
+    window = Window("w", stokes.astype("f4"), wavelength, ("fe6302",), sigma=1e-3)
+    result = invert(Observation([window]), "pixelwise", model={"physics": "two_component"})
+    assert result.fits["w"].chi2.max() < 1.5
+    np.testing.assert_allclose(result.model["field_strength_2"], 1500, atol=50)

@@ -83,7 +83,7 @@ def test_any_unit_gives_the_same_field(clean, method, unit):
 
 @pytest.mark.parametrize(
     ("steps", "model"),
-    [({"velocity": 20}, {}), ({"s0": 1.6, "s1": -1.3}, {"bounds": {"s1": [-5, 5]}})],
+    [({"velocity": 20}, {}), ({"s0": 1.6, "s1": -1.3}, {})],
     ids=["downflow", "emission"],
 )
 @pytest.mark.parametrize("seed", [2, 3])

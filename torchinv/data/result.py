@@ -14,6 +14,9 @@ from torchinv.data.finding import Finding
 from torchinv.data.observation import Observation
 from torchinv.data.shown import Mapped
 
+#: The lines see a depth if their response there is at least this share of its peak.
+SEEN = 0.1
+
 
 class PixelStatus(IntEnum):
     """Values of `Result.pixel_status`."""
@@ -143,7 +146,7 @@ class Result(Mapped):
                 f"this result does not say where {name!r} was seen. It does so for "
                 f"{', '.join(known) or 'no map'}; that needs several nodes, and error bars."
             )
-        return ~(np.asarray(self.model.maps[name + ending]) >= 0.1)
+        return ~(np.asarray(self.model.maps[name + ending]) >= SEEN)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a result file, atomically."""

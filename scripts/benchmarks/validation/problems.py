@@ -80,7 +80,7 @@ def _instruments(recipe: Recipe) -> list[Instrument]:
     # Tiles overlap by 12 pixels or more, so only a long field gains from them.
     is_long = "tiles" in recipe.features and recipe.method != "pixelwise"
     columns = recipe.size // 2 * 2
-    rows = max(2 * columns, 56) if is_long else columns
+    rows = max(2 * columns, 64) if is_long else columns
     instruments = []
     for number, names in enumerate(recipe.lines):
         binning = 2 if number and recipe.method == "coupled" else 1

@@ -6,13 +6,17 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 import torchinv
 from scripts.benchmarks.validation.problems import Problem
+from torchinv import InputError
 from torchinv.inversion.setup.job import prepare, settings_of
-from torchinv.runs.planning.budget import peak
+from torchinv.runs.planning.budget import make_plan, peak
 from torchinv.runs.planning.plan import whole_plan
 
 #: Runs `torchinv` with these words on two ranks, in this folder.
@@ -62,10 +66,16 @@ def fit_plainly(problem: Problem, **changes) -> torchinv.Result:
 
 
 def _memory_for_two_tiles(path: Path, settings: dict, ranks: int) -> str:
+    """A budget that is too small for the whole field, unless a calibration needs that much."""
+    settings = {key: value for key, value in settings.items() if key != "callbacks"}
     job = prepare(torchinv.load(path), settings_of(None, None, None, settings))
     whole = whole_plan(job)
     most, least = (peak(job, plan, ranks) for plan in (whole, replace(whole, counts=(1, 2, 1))))
-    return f"{(most + least) / 2e6:.6f}MB"
+    for memory in np.linspace((most + least) / 2, 1.1 * most, 100):
+        with suppress(InputError):  # A calibration may need more than two tiles do.
+            make_plan(job, memory, ranks)
+            break
+    return f"{memory / 1e6:.6f}MB"
 
 
 def _overrides(settings: dict, prefix: str = "") -> list[str]:

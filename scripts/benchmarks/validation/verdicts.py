@@ -2,11 +2,12 @@
 
 import time
 import traceback
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from scripts.benchmarks.validation import running, scoring
+from scripts.benchmarks.validation.faults import Fault
 from scripts.benchmarks.validation.problems import Problem
 from torchinv import Result
 from torchinv.data import PixelStatus
@@ -88,6 +89,52 @@ def judge(problem: Problem, sweep: bool = True, launch=running.torchrun, **chang
     except Exception:  # The suite goes on, and names the seed.
         verdict.failure = traceback.format_exc(limit=-3)
     return verdict
+
+
+@dataclass
+class FaultVerdict:
+    """What the diagnosis said of a wrong set-up.
+
+    Attributes:
+        is_named: whether a finding names the fault.
+        wrong: the findings that name another cause, or the exception that ended the fit.
+    """
+
+    seed: int
+    fault: str
+    recipe: str
+    chi2: float = np.nan
+    findings: list[str] = field(default_factory=list)
+    is_named: bool = False
+    wrong: list[str] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        verdict = f"WRONG {self.wrong}" if self.wrong else "named" if self.is_named else "not named"
+        said = ", ".join(self.findings) or "no finding"
+        title = f"wrong {self.seed}: {self.fault}; {self.recipe}"
+        return f"{title}\n    chi2 {self.chi2:.3g}, {said}: {verdict}"
+
+
+def judge_fault(problem: Problem, fault: Fault, **changes) -> FaultVerdict:
+    """Fit a `problem` that has `fault`, and compare its diagnosis with that."""
+    verdict = FaultVerdict(problem.recipe.seed, fault.name, str(problem.recipe))
+    try:
+        result = running.fit_plainly(problem, **changes)
+    except Exception:  # The suite goes on, and names the seed.
+        return replace(verdict, wrong=[traceback.format_exc(limit=-3)])
+    kinds = [finding.kind for finding in result.diagnosis]
+    verdict = replace(verdict, chi2=result.chi2, findings=kinds, wrong=fault.wrong_causes(kinds))
+    return replace(verdict, is_named=bool(set(kinds) & set(fault.kinds)))
+
+
+def fault_summary(verdicts: list[FaultVerdict]) -> list[str]:
+    """The diagnosis's figures as lines of text, with the seeds of its wrong causes."""
+    wrong, named = [str(v.seed) for v in verdicts if v.wrong], sum(v.is_named for v in verdicts)
+    return [
+        f"a wrong cause: {len(wrong)} of {len(verdicts)}  {' '.join(wrong)}",
+        f"the right cause: {named}",
+        f"no finding: {sum(not v.findings for v in verdicts)}",
+    ]
 
 
 def unexplained_nan(result: Result) -> list[str]:

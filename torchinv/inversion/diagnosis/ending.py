@@ -25,6 +25,10 @@ def unfinished(result: Result, max_steps: int) -> Iterator[Finding]:
         problem = f"the fit {result.status}, with chi2 {result.chi2:.3g}, before it had converged"
         yield Finding("steps", f"{problem}. {remedy}")
         return
+    if result.status.startswith(Status.NOT_FINITE.value):
+        text = "the fit stopped early, at a step that was not finite. Its maps are not a solution."
+        yield Finding("failed", f"{text} Check the penalties and the model, or try dtype=float64.")
+        return
     if result.pixel_status is None:
         return
     status = thinned(result.pixel_status, result.model.time is not None)
@@ -37,8 +41,8 @@ def unfinished(result: Result, max_steps: int) -> Iterator[Finding]:
     if (share := (status == PixelStatus.FAILED).sum() / observed) > _MANY_FAILED:
         yield Finding(
             "failed",
-            f"the model gave no finite spectra in {percent(share)} of the pixels, whose maps are "
-            "NaN. Check `init`, model.fixed and model.bounds.",
+            f"the model gave no finite spectra or derivatives in {percent(share)} of the pixels. "
+            "Their status is FAILED. Check `init`, model.fixed and model.bounds.",
         )
 
 

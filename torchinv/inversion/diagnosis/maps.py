@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from torchinv.data import Atmosphere, Finding, Result, WindowFit
+from torchinv.data.result import SEEN
 from torchinv.inversion.diagnosis.reading import percent, thinned
 from torchinv.models.coordinates import Coordinates
 from torchinv.models.parameters import FIELD_NAMES, VELOCITY, Parameter
@@ -34,9 +35,13 @@ def at_bounds(
             ):
                 continue
             near = np.isclose(values, bound, rtol=1e-4, atol=1e-6 * parameter.scale)
+            if len(near) and len(parameter.nodes) > 1:
+                near &= _seen(model, parameter.name)
             share = near.any(1).mean() if len(near) else 0.0
             if share > (_SOME if is_poor or parameter.name in given else _CROWDED):
                 place = f"{parameter.name} is at its {side} bound, {bound:.4g}"
+                if len(parameter.nodes) > 1 and model.log_tau is not None:
+                    place += f", most often at log tau {model.log_tau[near.sum(0).argmax()]:.1f}"
                 crowds.append(
                     (share, parameter.name, f"{place}, in {percent(share)} of the pixels")
                 )
@@ -116,6 +121,12 @@ def _observed(model: Atmosphere, values: np.ndarray) -> np.ndarray:
     values = thinned(values, model.time is not None)
     values = values.reshape(-1, *(values.shape[3:] or (1,)))
     return values[np.isfinite(values).all(1)]
+
+
+def _seen(model: Atmosphere, name: str) -> np.ndarray | bool:
+    """(depths,) where the lines respond to a stratified map in the typical pixel, if known."""
+    key = f"{'b_los' if name in FIELD_NAMES else name}_sensitivity"
+    return key not in model.maps or np.median(_observed(model, model[key]), 0) >= SEEN
 
 
 def _is_unknown(parameter: Parameter, result: Result) -> bool:

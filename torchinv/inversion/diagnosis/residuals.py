@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from torchinv.inversion.setup.weighting import Weighting
 #: Patches have at most so many pixels along a side, and together about so many samples.
 _SIDE, _SAMPLES = 16, 400_000
 _Y, _X, _WAVELENGTH = 1, 2, 4
+#: With fewer pixels, what they share cannot be told from what the model lacks.
+_FEWEST = 16
 
 
 @dataclass(frozen=True)
@@ -58,24 +61,42 @@ class Residuals:
             window, data, fitted, weight, place.swapaxes(0, 1)[..., None, None], shift, order
         )
 
-    @property
+    @cached_property
     def values(self) -> np.ndarray:
         """(data - fit) / sigma."""
         return (self.data - self.fit) * self.weight
 
     def is_noise(self, s: int) -> bool:
         """Whether those of Stokes parameter `s` are independent, and alike in all samples."""
-        values = self.values[..., s : s + 1, :]
-        power = _mean(values**2)
-        # What a fit has taken out leaves neighbours somewhat opposed.
-        for axis in (_Y, _X, _WAVELENGTH):
-            run = np.moveaxis(values, axis, 0)
-            correlation = _mean(run[1:] * run[:-1]) / power
-            if correlation > 0.15 or correlation < -0.5:
-                return False
-        sizes = np.abs(values[np.isfinite(values)])
-        return bool(sizes.size and np.median(sizes) > 0.55 * math.sqrt(power))
+        return self._is_gaussian(s) and self._is_white(s, _Y, _X, _WAVELENGTH)
 
+    def noise_correlation(self, s: int) -> float:
+        """The correlation of neighbouring wavelengths in Stokes parameter `s`, less what chance
+        gives, if its residuals are noise in all other respects; otherwise 0."""
+        values = self.values[..., s, :]
+        is_map = np.isfinite(values).any(-1).sum() >= _FEWEST
+        if not (is_map and self._is_gaussian(s) and self._is_white(s, _Y, _X)):
+            return 0.0
+        # A misfit of the lines leaves the continuum alone.
+        power = np.nansum(values**2, (0, 1, 2)) / np.isfinite(values).sum((0, 1, 2))
+        if np.nanquantile(power, 0.1) < 0.4 * np.nanquantile(power, 0.9):
+            return 0.0
+        return self._correlation(s, _WAVELENGTH) - 3 / math.sqrt(np.isfinite(values).sum())
+
+    def _is_white(self, s: int, *axes: int) -> bool:
+        """What a fit has taken out leaves neighbours somewhat opposed."""
+        correlations = np.array([self._correlation(s, axis) for axis in axes])
+        return not ((correlations > 0.15) | (correlations < -0.5)).any()
+
+    def _correlation(self, s: int, axis: int) -> float:
+        run = np.moveaxis(self.values[..., s : s + 1, :], axis, 0)
+        return _mean(run[1:] * run[:-1]) / _mean(run**2)
+
+    def _is_gaussian(self, s: int) -> bool:
+        sizes = np.abs(self.values[..., s, :][np.isfinite(self.values[..., s, :])])
+        return bool(sizes.size and np.median(sizes) > 0.55 * math.sqrt(np.mean(sizes**2)))
+
+    @cached_property
     def shares(self) -> dict[str, float]:
         """How much of the misfit beyond the noise has the shape of each fault.
 
@@ -99,13 +120,23 @@ class Residuals:
             shapes["angle"] = [turned]
         return {kind: self._explained(some) for kind, some in shapes.items()}
 
-    def pattern(self) -> tuple[float, np.ndarray]:
-        """The share of the misfit that is the same in all pixels, and its power (ns, nw)."""
-        values = self.values.reshape(-1, *self.data.shape[-2:])
+    def pattern(self) -> tuple[float, bool]:
+        """The share of the misfit that is the same in all pixels, and whether the continuum has it.
+
+        What the model lacks stays within the lines, and a few pixels tell nothing.
+        """
+        values, names = self.values.reshape(-1, *self.data.shape[-2:]), self.window.components
         count = np.isfinite(values).sum(0)
+        if count.max() < _FEWEST or "I" not in names:
+            return 0.0, False
         mean = np.nansum(values, 0) / count.clip(1)
         power = count * mean**2 - np.nansum((values - mean) ** 2, 0) / (count - 1).clip(1)
-        return float(power.sum() / _excess(values)), power
+        light = np.nansum(self.fit[..., names.index("I"), :], (0, 1, 2))
+        depth = abs(light - np.median(np.sort(light)[-max(2, len(light) // 4) :]))
+        # A wrong level of the continuum is no pattern.
+        outside = (np.sqrt(count) * mean)[names.index("I"), depth < 0.1 * depth.max()]
+        is_spread = len(outside) > 3 and outside.var() > 0.3 * power.sum(0).mean()
+        return float(power.sum() / _excess(values)), bool(is_spread)
 
     def unexplained(self) -> str:
         """The polarised Stokes parameters whose clear signal the fit has hardly reproduced."""

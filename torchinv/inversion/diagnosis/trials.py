@@ -11,16 +11,21 @@ import numpy as np
 
 from torchinv.data import Finding, InputError, Observation, Window
 from torchinv.data.lines import catalogue
-from torchinv.data.settings import NoiseSettings, updated
+from torchinv.data.settings import ModelSettings, NoiseSettings, updated
 from torchinv.inversion.diagnosis.residuals import Residuals
 from torchinv.inversion.methods.ladder import fit_simpler_models
 from torchinv.inversion.methods.pixelwise import invert_pixelwise
 from torchinv.inversion.setup.job import Job, prepare
 
 _PIXELS = 24
-_SOLVER = {"max_steps": 15, "tolerance": 0.01, "restarts": 0}
+_SOLVER = {"max_steps": 15, "tolerance": 0.01, "restarts": 1}
 #: An assumption explains a misfit if it leaves at most this share of what exceeds the noise.
 _LEFT = 0.3
+#: More freedom helps with any misfit. It names a cause only if it leaves at most this share, or
+#: a chi2 below the second number.
+_LEFT_BY_FREEDOM, _GOOD = 0.05, 2.5
+#: A blend is masked over this share of its wavelength, on either side: 4.5 km/s.
+_BLEND = 1.5e-5
 #: Å within which another line may have been taken for the named one.
 _NEAR = 1.5
 
@@ -47,6 +52,7 @@ class Trials:
         )
         #: (2, n, ns, nw) the spectra and their noise.
         self.spectra = np.stack([data, 1 / np.where(weight > 0, weight, 1)])
+        self.residuals = values[chosen][..., back]
         self._corrections = list(_corrections(self.window.components, self.spectra))
         rows = [self.spectra, *(spectra for spectra, _ in self._corrections)]
         self.alone, *self._corrected = self._fitted(rows)
@@ -54,21 +60,49 @@ class Trials:
     @property
     def fits_alone(self) -> bool:
         """Whether the spectra are sound, so that the fault lies in what joins them to others."""
-        return _explains(self.alone, self.before)
+        return explains(self.alone, self.before)
 
     def findings(self, is_thorough: bool) -> Iterator[Finding]:
-        """The corrections that explain the misfit. Each `thorough` one costs a fit of its own."""
+        """The changes that explain the misfit, the best first. Each `thorough` one costs a fit."""
         pairs = zip(self._corrected, self._corrections, strict=True)
-        for chi2, (_, finding) in sorted(pairs, key=lambda pair: np.median(pair[0])):
-            yield from self._if_it_helps(chi2, finding)
-        for finding, window, model in self._assumptions(is_thorough):
-            yield from self._if_it_helps(self._fitted([self.spectra], window, model)[0], finding)
+        yield from self._best([(chi2, finding) for chi2, (_, finding) in pairs])
+        changes = self._assumptions(is_thorough)
+        trials = [(self._fitted([self.spectra], *change)[0], found) for found, *change in changes]
+        yield from self._best([trial for trial in trials if self._is_removed(trial[0])])
+        yield from self._blend()
 
-    def _if_it_helps(self, chi2: np.ndarray, finding: Finding) -> Iterator[Finding]:
-        if _explains(chi2, self.alone):
-            old, new = np.median(self.alone), np.median(chi2)
-            gain = f"chi2 of some poor pixels falls from {old:.3g} to {new:.3g}"
-            yield Finding(finding.kind, f"{gain} {finding.message}", self.window.name)
+    def _is_removed(self, chi2: np.ndarray) -> bool:
+        return bool(np.median(chi2) < max(_GOOD, _LEFT_BY_FREEDOM * np.median(self.alone)))
+
+    def _best(self, trials: list[tuple[np.ndarray, Finding]]) -> Iterator[Finding]:
+        """Of those that do nearly as well as the best, the first."""
+        good = [(np.median(chi2), found) for chi2, found in trials if explains(chi2, self.alone)]
+        for new, finding in good:
+            if new < 1.2 * min(chi2 for chi2, _ in good):
+                gain = (
+                    f"chi2 of some poor pixels falls from {np.median(self.alone):.3g} to {new:.3g}"
+                )
+                yield Finding(finding.kind, f"{gain} {finding.message}", self.window.name)
+
+    def _blend(self) -> Iterator[Finding]:
+        """A misfit that goes if a few wavelengths beside the lines are left out."""
+        wavelength, lines = self.window.wavelength, self.job.physics.lines[self.window.name]
+        power = np.nansum(self.residuals**2, (0, 1))
+        centre = wavelength[power.argmax()]
+        near = np.abs(wavelength / centre - 1) < _BLEND
+        # Any model fits once the line's core is gone.
+        if near.mean() > 0.4 or any(abs(centre / k.wavelength - 1) < _BLEND for k in lines):
+            return
+        masked, (low, high) = self.spectra.copy(), wavelength[near][[0, -1]]
+        masked[0][..., near] = np.nan
+        mask = f"noise.mask=[[{min(low, high) - 0.002:.3f},{max(low, high) + 0.002:.3f}]]"
+        text = (
+            f"without the wavelengths near {centre:.3f} Å. They hold a telluric line, a fault of "
+            f"the camera, or a solar line that is not in the catalogue. Try {mask}, or describe "
+            "the line in model.catalogue and add it to data.lines."
+        )
+        if self._is_removed(chi2 := self._fitted([masked])[0]):
+            yield from self._best([(chi2, Finding("blend", text))])
 
     def _assumptions(self, is_thorough: bool) -> Iterator[tuple[Finding, dict, dict]]:
         """Each with its changes to the window and to the settings of the model."""
@@ -83,6 +117,22 @@ class Trials:
             if set(lines) - set(named):
                 text = f"with other lines. Try data.lines=[{','.join(lines)}]."
                 yield Finding("line", text), {"lines": lines}, {}
+        if model.physics == "weak_field":
+            text = (
+                "with model.physics=milne_eddington, so the field is too strong, or the line too "
+                "deep, for the weak-field approximation."
+            )
+            other = {"physics": "milne_eddington", "fixed": {}, "bounds": {}, "ties": {}}
+            yield Finding("weak_field", text), {}, other
+        if given := [key for key in ("nodes", "smoothness") if key in model.options]:
+            keys = " and ".join(f"model.options.{key}" for key in given)
+            text = f"with more freedom in depth. Leave {keys} out, or relax that."
+            options = {key: value for key, value in model.options.items() if key not in given}
+            yield Finding("nodes", text), {}, {"options": options}
+        if min(model.bounds.get("s1", [-1])) >= 0:
+            text = "if the lines may be in emission. Leave model.bounds.s1 out."
+            bounds = {key: value for key, value in model.bounds.items() if key != "s1"}
+            yield Finding("emission", text), {}, {"bounds": bounds}
         if not is_thorough:
             return
         for name, line in known.items() if len(named) == 1 else ():
@@ -99,6 +149,12 @@ class Trials:
                 "and data.spectral_profile."
             )
             yield Finding("profile", text), {"spectral_fwhm": None, "spectral_profile": None}, {}
+        if not model.macroturbulence:
+            text = (
+                "if the lines are broadened further, as by flows within a pixel or by the "
+                "spectrograph. Try model.macroturbulence=true, or check data.spectral_fwhm."
+            )
+            yield Finding("macroturbulence", text), {}, {"macroturbulence": True}
 
     def _fitted(
         self,
@@ -120,22 +176,7 @@ class Trials:
         fields = {name: getattr(window, name) for name in kept} | dict(changes or {})
         if window.wavelength_shift is not None:
             fields["wavelength_shift"] = np.broadcast_to(self.shift, data.shape[:2])
-        given = job.settings.model
-        own = {
-            p.name
-            for p in (
-                *job.physics.model.parameters(job.physics.lines[window.name][0]),
-                *job.physics.extras,
-            )
-        }
-        plain = replace(
-            given,
-            oversample=1,
-            fixed={k: v for k, v in given.fixed.items() if k in own and isinstance(v, Real)},
-            bounds={k: v for k, v in given.bounds.items() if k in own},
-            ties={k: v for k, v in given.ties.items() if isinstance(v, str)},
-            stray_light=None if given.stray_light is None else "mean",
-        )
+        plain = plain_model(job, [window])
         settings = replace(
             job.settings,
             method="pixelwise",
@@ -149,7 +190,7 @@ class Trials:
             alone = Observation(
                 (Window(window.name, data, sigma=sigma, **fields),), job.physics.model.survey.mu
             )
-            with _silence():
+            with silence():
                 trial = prepare(alone, settings)
                 (spectra,) = invert_pixelwise(
                     trial, fit_simpler_models(trial, None, trial.domain.grid)
@@ -162,8 +203,23 @@ class Trials:
         return np.where(free > 0.3 * count, np.nansum(squares, (2, 3)) / free, np.nan)
 
 
+def plain_model(job: Job, windows: Sequence[Window]) -> ModelSettings:
+    """The job's model, without what belongs to places in the field or to other `windows`."""
+    given, physics = job.settings.model, job.physics
+    lines = [physics.lines[window.name][0] for window in windows]
+    own = {p.name for line in lines for p in (*physics.model.parameters(line), *physics.extras)}
+    return replace(
+        given,
+        oversample=1,
+        fixed={k: v for k, v in given.fixed.items() if k in own and isinstance(v, Real)},
+        bounds={k: v for k, v in given.bounds.items() if k in own},
+        ties={k: v for k, v in given.ties.items() if isinstance(v, str)},
+        stray_light=None if given.stray_light is None else "mean",
+    )
+
+
 @contextmanager
-def _silence() -> Iterator[None]:
+def silence() -> Iterator[None]:
     """What a trial has to say of its set-up, the real fit has said already."""
     before = logging.root.manager.disable
     logging.disable(max(before, logging.WARNING))
@@ -173,9 +229,10 @@ def _silence() -> Iterator[None]:
         logging.disable(before)
 
 
-def _explains(after: np.ndarray, before: np.ndarray) -> bool:
+def explains(after: np.ndarray | float, before: np.ndarray | float) -> bool:
+    """Whether a change of chi2 from `before` to `after` removes most of the misfit."""
     new, old = np.median(after), np.median(before)
-    return bool(old > 1.3 and new - 1 < _LEFT * (old - 1))
+    return bool(old > 1.3 and new - 1 < _LEFT * (old - 1) + 0.05)
 
 
 def _corrections(names: str, spectra: np.ndarray) -> Iterator[tuple[np.ndarray, Finding]]:

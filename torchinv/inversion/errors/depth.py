@@ -17,8 +17,8 @@ def rescale_smoothing_error(smoothness: Smoothness, x: Tensor, covariance: Tenso
     """The `covariance` A⁻¹ (p, p, n) of a pixel-wise fit, for the roughness that it has found.
 
     A⁻¹ holds the smoothing error A⁻¹ Λ A⁻¹ of an atmosphere that is as rough as the prior, of
-    curvature Λ, expects. The fitted roughness λ q would then be about the number γ of shapes that
-    the data determine. So that error is scaled by α = (λ q + 1) / (γ + 1), for each quantity in
+    curvature Λ, expects. The fitted roughness λ q would then be about the number k of shapes that
+    the data determine. So that error is scaled by (λ q + 1) / (k + 1), for each quantity in
     each pixel of x (p, n).
     """
     strengths, members = smoothness.strengths(x), smoothness.members
@@ -34,9 +34,9 @@ def unresolved(coordinates: Coordinates, x: Tensor) -> Maps:
     """By name of a solved quantity, the variance (n, nz) of what its nodes cannot follow.
 
     A rough atmosphere has structure between the nodes too. The fitted structure is taken to be
-    misplaced by anything within the local node spacing Δ, so the standard deviation is slope Δ / √12, in
-    the solver's form. The slope is the rms over the depths around. That is scaled by q / (q + 30),
-    with the roughness q, since the splines follow a smooth atmosphere.
+    misplaced by anything within the local node spacing Δ, so the standard deviation is
+    slope Δ / √12, in the solver's form. The slope is the rms over the depths around. That is scaled
+    by q / (q + 30), with the roughness q, since the splines follow a smooth atmosphere.
     """
     smoothness, found = Smoothness.of(coordinates, x), Maps()
     if smoothness is None:

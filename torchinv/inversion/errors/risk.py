@@ -6,12 +6,13 @@ penalties. The fit keeps the share g = d / (d + c) of the true wave, and lets no
     risk = (1 - g)² P + s² g / (d + c).
 
 The true power P follows from the power of the present maps, g² P + s² g / (d + c), and s² from
-the residuals. Unlike the evidence or cross-validation, this does not assume that the Sun's
-spectrum has the penalty's shape. Both of those chose weights about ten times too small, because
-the Sun has far less power near the diffraction limit than a first-difference prior expects.
+the residuals. Where the weights have local gains h, a pixel's true power is taken to be P / h.
+Unlike the evidence or cross-validation, this does not assume that the Sun's spectrum has the
+penalty's shape. Both of those give weights about ten times too small, because the Sun has far less
+power near the diffraction limit than a first-difference prior expects.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
@@ -80,7 +81,8 @@ class Risk:
         core = (..., *problem.observed)
         # One map at a time, since each process needs it whole.
         every = chain(x, (torch.tensordot(row, x, 1) for row in judged[len(x) :]))
-        local, gains = torch.ones_like(variance[:, 0]), [None] * len(judged)
+        local = torch.ones_like(variance[:, 0])
+        gains: Iterable[Tensor | None] = [None] * len(judged)
         if problem.local is not None:
             shares = judged.square() / judged.square().sum(1, keepdim=True)
             whole = 1 / torch.tensordot(shares, 1 / problem.local.gains, 1)
