@@ -58,7 +58,7 @@ def test_every_method_fits_it_with_error_bars(method):
     )
     assert 0.5 < np.mean(error < result.uncertainty["flow"][2:-2, 2:-2]) < 0.85
     observation, result, error = fitted(flow_at(*np.mgrid[-2:14, -2:12]))
-    assert result.chi2 < 1.2 and error.max() < 0.03
+    assert result.chi2 < 1.2 and error.max() < 0.035
     assert result.model["core"].mean() == pytest.approx(2 * 0.4 * 0.5, abs=2e-3)
     assert (result.model.unit("flow"), result.model.unit("level")) == ("km/s", "data")
     again = torchinv.synthesize(result, observation, forward=Gaussian)

@@ -56,16 +56,16 @@ class ConjugateGradient:
             image = apply(direction)
             curvature = inner(direction, image)
             length = _ratio(alignment, curvature.clamp(min=0))
-            decrease.add_(curvature, alpha=0)  # which passes on NaN and infinity, as NaN
             x.addcmul_(direction, length)
             residual.addcmul_(image, length, value=-1)
             decrease.addcmul_(length, alignment)
-            if k == self.max_iterations or (
-                k % check_every == 0
-                and not float((-self.tolerance * decrease).addcmul_(length, alignment, value=k))
-                > self.negligible
-            ):
-                break
+            if k == self.max_iterations or k % check_every == 0:
+                decrease.add_(curvature, alpha=0)  # which is NaN if the curvature is not finite
+                if k == self.max_iterations:
+                    break
+                excess = (-self.tolerance * decrease).addcmul_(length, alignment, value=k)
+                if not float(excess) > self.negligible:
+                    break
             corrected = precondition(residual)
             alignment, previous = inner(residual, corrected), alignment
             direction = corrected.addcmul_(direction, _ratio(alignment, previous))

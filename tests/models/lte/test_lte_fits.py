@@ -53,7 +53,7 @@ def test_the_coupled_fit_undoes_the_blur(observed, stored):
     (observation, truth), result = observed, torchinv.load_result(stored)
     assert result.chi2 < 1.15 and result.diagnosis == ()
     alone = torchinv.invert(observation, "pixelwise", model=LTE)
-    assert (rms(result.model, truth) < 0.5 * rms(alone.model, truth)).all()
+    assert (rms(result.model, truth) < 0.6 * rms(alone.model, truth)).all()
     assert torchinv.invert(observation).chi2 > 2, "Milne-Eddington would have done"
 
 

@@ -60,11 +60,18 @@ class Risk:
     noise: float
 
     @classmethod
-    def at(cls, model: CoupledLinearization, point: Misfit, sums: Tensor | None = None) -> "Risk":
+    def at(
+        cls,
+        model: CoupledLinearization,
+        point: Misfit,
+        sums: Tensor | None = None,
+        margin: float = 0.0,
+    ) -> "Risk":
         """`point` should be near the minimum for the problem's present weights.
 
         Args:
             sums: (k - p, p) what else to judge than the unknowns themselves.
+            margin: power within so many standard errors of the noise's is taken for noise.
         """
         problem, x = model.problem, point.x
         judged = torch.eye(len(x), dtype=x.dtype, device=x.device)
@@ -89,10 +96,11 @@ class Risk:
             local = whole.flatten(1)[:, problem.sample]
             gains = (strip.gather(maps)[core] for maps in whole)
         seen = strip.agreed(modes.power((strip.gather(maps)[core] for maps in every), gains))
-        signal = (seen - noise * problem.mean(local[:, None] * kept * variance)).clamp(min=0)
+        chance = 1 + margin * (2 / (modes.share * problem.known.size)).sqrt()
+        signal = seen - chance * noise * problem.mean(local[:, None] * kept * variance)
         curvature = torch.where(variance > 0, kept / variance, 0)
         gain = problem.mean(kept.square())
-        return cls(model, judged, curvature, signal, gain, local, fitted, noise)
+        return cls(model, judged, curvature, signal.clamp(min=0), gain, local, fitted, noise)
 
     @property
     def power(self) -> Tensor:

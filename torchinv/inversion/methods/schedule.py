@@ -166,7 +166,8 @@ class Schedule:
     def _choose(self, model: CoupledLinearization, point: Misfit) -> Tensor:
         problem = model.problem
         varies = (problem.lower < problem.upper).flatten(1).any(1) & (self.relative > 0)
-        risk = Risk.at(model, point, problem.physics.continua(varies, point.x))
+        # Without the margin, chance peaks of the noise would keep the weights low.
+        risk = Risk.at(model, point, problem.physics.continua(varies, point.x), margin=1.0)
         best = risk.best_weights(self.relative).clamp(_WEAKEST, _STRONGEST)
         return best * self.relative
 

@@ -29,9 +29,6 @@ from torchinv.parallel.strip import Strip
 
 #: About this many pixels stand for the field when a basis or a weight is chosen.
 _SAMPLE = 300
-#: About so many neighbouring pixels are alike in depth, and so share one adaptive prior in depth.
-#: With a whole prior each, they would flatten a gradient that their spectra show together.
-_ALIKE = 4.0
 #: The most that one scaled unknown changes in one step.
 MAX_MOVE = 2.0
 
@@ -100,9 +97,7 @@ class CoupledProblem(Problem):
             UserPenalty(function, physics.coordinates, domain.time is not None)
             for function in penalties
         ]
-        is_adaptive = any(math.isfinite(unknown.tail) for unknown in unknowns)
-        area = domain.binning**2 / (_ALIKE if is_adaptive else 1)
-        self.smoothness = Smoothness.of(physics.coordinates, work.like, area)
+        self.smoothness = Smoothness.of(physics.coordinates, work.like, domain.binning**2)
         if self.smoothness is not None:
             self.penalties.append(self.smoothness)
         if settings.prior is not None:
@@ -134,7 +129,7 @@ class CoupledProblem(Problem):
 
     def weights_at(self, weights: Tensor, index: Tensor | slice = slice(None)) -> list[Tensor]:
         """For each roughness, the weights (p, len(index) or 1) in these flat pixels."""
-        space, *time = weights.to(self.work.like)[..., None]
+        space, *time = weights.to(self.work.like.dtype)[..., None]
         return [space if self.local is None else self.local.at(weights[0], index), *time]
 
     def with_terms(self, terms: list[WindowTerm]) -> "CoupledProblem":

@@ -1,7 +1,6 @@
 """The Gauss-Newton model of the coupled problem."""
 
 from copy import copy
-from functools import cached_property
 from typing import Generic, Protocol, TypeVar
 
 import torch
@@ -11,7 +10,7 @@ from torch.nn.functional import pad
 from torchinv.devices.buffers import large_empty
 from torchinv.inversion.problem.linearized import Linearized
 from torchinv.inversion.problem.modes import Modes
-from torchinv.inversion.problem.penalties import LinearRoughness, Penalty, Roughness
+from torchinv.inversion.problem.penalties import Penalty, Roughness
 from torchinv.inversion.problem.preconditioner import Bands
 from torchinv.inversion.problem.products import Products
 from torchinv.inversion.problem.smoothness import Smoothness
@@ -83,13 +82,13 @@ class CoupledLinearization(Linearization, Generic[Owner]):
         self.diagonal = sum((d for _, d in self.fixed_penalties), x.new_zeros(len(x)))
         if (smoothness := problem.smoothness) is not None:
             self.remainder.addcmul_(smoothness.matrix[..., None], smoothness.strengths(x))
+        self._weigh()
 
     def under(self, problem: Owner) -> "CoupledLinearization[Owner]":
         """This model for a `problem` that differs in its regularisation weights alone."""
         changed = copy(self)
         changed.problem = problem
-        for name in ("roughness", "gradient"):  # They are worked out again when they are needed.
-            vars(changed).pop(name, None)
+        changed._weigh()
         return changed
 
     def _clear_not_finite(self) -> Tensor:
@@ -103,22 +102,13 @@ class CoupledLinearization(Linearization, Generic[Owner]):
                 window.clear(broken)
         return broken
 
-    @cached_property
-    def roughness(self) -> list[LinearRoughness]:
-        """The quadratic model of each of the problem's roughness penalties."""
+    def _weigh(self) -> None:
+        """Work out what depends on the problem's regularisation weights."""
         pairs = zip(self.problem.roughness, self.problem.weights, strict=True)
-        return [roughness.linearize(self.x, weight) for roughness, weight in pairs]
-
-    @property
-    def penalties(self) -> list[Linearization]:
-        """The quadratic models of all penalties."""
-        return [*self.roughness, *(model for model, _ in self.fixed_penalties)]
-
-    @cached_property
-    def gradient(self) -> Tensor:  # type: ignore[override]
-        """(p, nt, ny, nx) half the merit's gradient."""
+        self.roughness = [roughness.linearize(self.x, weight) for roughness, weight in pairs]
+        self.penalties = [*self.roughness, *(model for model, _ in self.fixed_penalties)]
         gradients = [window.gradient for window in self.windows]
-        return torch.stack(gradients + [part.gradient for part in self.penalties]).sum(0)
+        self.gradient = torch.stack(gradients + [part.gradient for part in self.penalties]).sum(0)
 
     def curvature(self) -> Tensor:
         """(n,) the mean diagonal of each pixel's JᵀWJ, as if nothing were blurred or missing."""

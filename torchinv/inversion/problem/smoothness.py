@@ -18,7 +18,7 @@ class Smoothness:
     replaced by the quadratic λ q that touches it there, with the strength λ = 1 / (1 + q / m).
 
     Attributes:
-        area: a factor on the penalty: how many independent atmospheres a pixel stands for.
+        area: a factor on the penalty: how many pixels a binned pixel stands for.
         matrix: (p, p) the curvature at full strength. It couples no two quantities.
         members: (g, p) 1 where an unknown belongs to one of the g quantities.
         ranks: (g,) how many shapes of each quantity are penalised: all but a constant.

@@ -40,9 +40,10 @@ _BENDS = {
     "velocity": (1.0, 0.6),
     "microturbulence": (0.5, 0.5),
 }
-#: By default the prior has this `smoothness`, but gives way where a quantity's roughness exceeds
-#: the second number; see `Parameter.tail`.
-_SMOOTHNESS, _TAIL = 2.0, 60.0
+#: By default the prior has this `smoothness`, which is 2 for the other parameters.
+_SMOOTHNESS = {"temperature": 1.0, "velocity": 4.0}
+#: It then gives way where a quantity's roughness exceeds this; see `Parameter.tail`.
+_TAIL = 60.0
 #: A field whose typical continuum lies outside this range is not in units of the quiet Sun's.
 _NORMALISED = (0.03, 2.0)
 #: Pixels whose derived maps are made together.
@@ -106,17 +107,15 @@ class LTEModel(ForwardModel):
             VELOCITY,
             Parameter("microturbulence", 1, 2, 0, 10, form, unit="km/s"),
         )
-        is_adaptive = self.smoothness is None
-        stiff = (_SMOOTHNESS if self.smoothness is None else self.smoothness) ** 0.5
-        return [
-            replace(
-                p,
-                nodes=self.nodes[p.name],
-                bends=tuple(b / stiff for b in _BENDS[p.name]) if stiff else (),
-                tail=_TAIL if is_adaptive else math.inf,
-            )
-            for p in plain
-        ]
+        return [self._stratified(parameter) for parameter in plain]
+
+    def _stratified(self, parameter: Parameter) -> Parameter:
+        """`parameter` with its nodes and its prior in depth."""
+        name, factor, tail = parameter.name, self.smoothness, math.inf
+        if factor is None:
+            factor, tail = _SMOOTHNESS.get(name, 2.0), _TAIL
+        bends = tuple(bend / factor**0.5 for bend in _BENDS[name]) if factor else ()
+        return replace(parameter, nodes=self.nodes[name], bends=bends, tail=tail)
 
     def ladder(self) -> Mapping[str, ForwardModel]:
         counts = {
