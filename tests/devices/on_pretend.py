@@ -269,7 +269,8 @@ def test_a_stray_pixel_is_removed_by_the_median_filter():
     x[3, :, 6, 6] += 10
     point = start.problem.evaluate(x)
     solver = LevenbergMarquardt(ConjugateGradient(2), max_steps=1)
-    assert escape.median_filter_restart(start.problem, point, solver).merit < point.merit
+    odd = escape.stray_pixels(start.problem, point, True)
+    assert escape.median_filter_restart(start.problem, point, odd, solver).merit < point.merit
 
 
 def test_launches_of_a_cg_iteration():

@@ -45,7 +45,7 @@ def test_the_quick_part_covers_every_pair_that_can_be_drawn():
 def test_features_work_together(physics, method, scene, features):
     given = SMALL | {"size": 4} if physics == "lte" and method != "coupled" else SMALL
     problem = draw(1, physics, method=method, scene=scene, features=features, **given)
-    short = {"solver": {"max_steps": 4, "restarts": 0}} if physics == "lte" else {}
+    short = {"solver": {"max_steps": 3, "restarts": 0}} if physics == "lte" else {}
     result = running.fit(problem, launch, compile="always", **short)
     assert not verdicts.unexplained_nan(result)
     assert result.chi2 < (3 if short else 1.3)

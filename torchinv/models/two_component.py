@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchinv.data.lines import Line
-from torchinv.models.base import Band
+from torchinv.models.base import Band, ForwardModel
 from torchinv.models.coordinates import Maps
 from torchinv.models.milne_eddington.model import MilneEddingtonModel
 from torchinv.models.parameters import FIELD, VELOCITY, Parameter
@@ -32,6 +32,10 @@ class TwoComponent(MilneEddingtonModel):
         first, second = super().spectra(p, band), super().spectra(p.component("_2"), band)
         return {name: first[name] + p["share_2"] * (second[name] - first[name]) for name in first}
 
+    def ladder(self) -> Mapping[str, ForwardModel]:
+        """Which component has the field is found by restarts, and those work pixel by pixel."""
+        return {"two components pixel by pixel": _Start(self.survey)}
+
     def restart(self, p: Values, noise: Maps) -> Maps:
         """The two swap in half of the starts, and wherever the second has grown to its bound."""
         first, second = super().restart(p, noise), super().restart(p.component("_2"), noise)
@@ -41,3 +45,10 @@ class TwoComponent(MilneEddingtonModel):
             found[f"{name}_2"] = torch.where(swapped, first[name], second[name])
         found["velocity_2"] = found["velocity_2"] + 2 * noise["velocity_2"]
         return found | {"share_2": 0.3 + 0.05 * noise["share_2"]}
+
+
+class _Start(TwoComponent):
+    """The same model as a start, which needs none itself."""
+
+    def ladder(self) -> Mapping[str, ForwardModel]:
+        return {}

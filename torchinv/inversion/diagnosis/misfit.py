@@ -50,7 +50,11 @@ def _own_causes(case: Evidence, disputed: list[Evidence]) -> Iterator[Finding]:
         yield from _too_little_noise(case, chance)
         return
     if all(case.is_even(s) and residuals.is_noise(s) for s in map(int, raised)):
-        if (ratio := np.sqrt(case.chi2[raised].max())) > _LOUD:
+        # Below the allowance, fine structure in some Stokes parameters can pass for noise.
+        is_clear = (
+            raised.size == np.count_nonzero(case.count) or case.chi2[raised].max() > case.allowance
+        )
+        if (ratio := np.sqrt(case.chi2[raised].max())) > _LOUD and is_clear:
             text = f"The residuals look like noise, but are {ratio:.2g} times as large as stated."
             yield case.finding("noise", f"{text} {_noise_remedy(case)}")
         return

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchinv.compiler.kernel import warm_up
 from torchinv.data import Atmosphere, Callback, InputError, Progress
 from torchinv.inversion.methods.coupled_outcome import coupled_outcome, named_weights
-from torchinv.inversion.methods.escape import Restarts
+from torchinv.inversion.methods.escape import Restarts, local_medians
 from torchinv.inversion.methods.ladder import fit_simpler_models
 from torchinv.inversion.methods.mechanism import Mechanism
 from torchinv.inversion.methods.outcome import Outcome
@@ -80,8 +80,10 @@ class CoupledFit:
     def start(self, init: Any = None, problem: CoupledProblem | None = None) -> FitState:
         """The state before the first step. `problem` replaces the fit's own to judge it."""
         problem = problem or self.problem
-        init = fit_simpler_models(self.job, init, problem.strip.grid)
-        x = starting_point(self.job, init, problem.strip.grid, misfit=problem.misfit_map)
+        fitted = fit_simpler_models(self.job, init, problem.strip.grid)
+        x = starting_point(self.job, fitted, problem.strip.grid, misfit=problem.misfit_map)
+        if fitted is not init:  # Some pixels that were fitted alone lie in false minima.
+            x = local_medians(problem, x)
         point = repair_start(problem, problem.advance(x, torch.zeros_like(x)))
         chi2 = sum(problem.without_outliers(point)[1].squares) / problem.count
         status = Status.RUNNING if self.job.settings.solver.max_steps else Status.STEP_LIMIT

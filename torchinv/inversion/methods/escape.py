@@ -51,7 +51,7 @@ class Restarts(Mechanism):
     """At the end of a fit, go on from a better minimum if `escape` finds one.
 
     Attributes:
-        with_medians: whether `median_filter_restart` follows once that finds no more.
+        with_medians: whether `median_filter_restart` follows where that finds nothing.
         fewest_steps: a lower `solver.max_steps` asks for a quick look, which gets no restart.
         median_steps: the most steps of the fit that follows the median filter.
     """
@@ -71,11 +71,12 @@ class Restarts(Mechanism):
         ):
             return
         point = escape(problem, current.point)
-        if point is current.point and state.escapes and self.with_medians:
+        is_stuck = point is current.point and self.with_medians
+        if is_stuck and (odd := stray_pixels(problem, point, state.escapes > 0)) is not None:
             current.model = None  # Its memory is needed for the trial's.
             solver = fit.solver(replace(state, damping=None), point.merit)
             solver = replace(solver, max_steps=self.median_steps)
-            point = median_filter_restart(problem, point, solver)
+            point = median_filter_restart(problem, point, odd, solver)
         if point is not current.point:
             current.problem, point = problem.without_outliers(point)
             current.model = None
@@ -99,26 +100,41 @@ def escape(problem: CoupledProblem, point: Misfit) -> Misfit:
     return best if sum(best.squares) < (1 - _WORTH) * sum(point.squares) else point
 
 
-def median_filter_restart(
-    problem: CoupledProblem, point: Misfit, solver: LevenbergMarquardt
-) -> Misfit:
-    """A better point without stray pixels whose neighbours make up for them, or `point` itself.
+def stray_pixels(problem: CoupledProblem, point: Misfit, with_misfit: bool) -> Tensor | None:
+    """(nt, ny, nx) 1 in the pixels far from their local median; None if no rank has any.
 
-    No such pixel gains by moving alone. So around them, and wherever chi2 is still raised, the maps
-    are replaced by their local medians, which keep a sharp edge, and fitted before they are judged.
+    Args:
+        with_misfit: also those where chi2 is still raised, as in a fit that had false minima.
     """
-    x, padded = point.x, pad(point.x, (1, 1, 1, 1), "replicate")
-    squares = (maps.unfold(1, 3, 1).unfold(2, 3, 1) for maps in padded)
-    medians = torch.stack([values.flatten(3).median(3).values for values in squares])
-    is_odd = ((x - medians).abs().amax(0) > _FAR).to(x)
-    is_odd.view(-1).index_fill_(
-        0, _suspects(problem, problem.local_misfit(point), point, _RAISED), 1
+    is_odd = (((point.x - local_medians(problem, point.x)).abs().amax(0) > _FAR) & problem.core).to(
+        point.x
     )
-    if not problem.strip.sum(is_odd.sum()):
-        return point
-    reached = solver.solve(problem, medians.where(max_pool2d(is_odd, 5, 1, 2) > 0, x)).point
+    if with_misfit:
+        raised = _suspects(problem, problem.local_misfit(point), point, _RAISED)
+        is_odd.view(-1).index_fill_(0, raised, 1)
+    return is_odd if problem.strip.sum(is_odd.sum()) else None
+
+
+def median_filter_restart(
+    problem: CoupledProblem, point: Misfit, is_odd: Tensor, solver: LevenbergMarquardt
+) -> Misfit:
+    """A better point without the `stray_pixels`, whose neighbours make up for them, or `point`.
+
+    No such pixel gains by moving alone. So around them the maps are replaced by their local
+    medians, which keep a sharp edge, and fitted before they are judged.
+    """
+    start = local_medians(problem, point.x).where(max_pool2d(is_odd, 5, 1, 2) > 0, point.x)
+    reached = solver.solve(problem, start).point
     assert isinstance(reached, Misfit)
     return reached if reached.merit < (1 - _WORTH_TIDYING) * point.merit else point
+
+
+def local_medians(problem: CoupledProblem, x: Tensor) -> Tensor:
+    """The median of the 3 x 3 pixels around each, for x (p, nt, ny, nx). All ranks call this."""
+    halo = problem.strip.bounded_halo(1, 1)
+    wide = pad(problem.strip.extend(halo, x), (1, 1, 1, 1), "replicate")
+    squares = (maps.unfold(1, 3, 1).unfold(2, 3, 1)[:, halo.owned] for maps in wide)
+    return torch.stack([values.flatten(3).median(3).values for values in squares])
 
 
 def _suspects(
