@@ -32,9 +32,11 @@ _MODERATE = 3e-3
 #: In time they start this many times higher. What a weak weight lets wander between a slow
 #: window's exposures would pass for true change, and keep the weight weak.
 _STEADY = 30.0
-#: An automatic weight is at least this share of the data's curvature in its pixel. However low
-#: the noise, structure within a model pixel limits how far the blur can be undone.
+#: An automatic weight is at least this share of the data's curvature. However low the noise,
+#: structure within a model pixel limits how far the blur can be undone.
 _FLOOR = 1.5e-4
+#: The local weight at an edge may fall to this, so that better data still give a sharper edge.
+_FLOOR_AT_EDGES = 200.0
 #: The range of an automatic weight: differences of about 3 down to 1e-4 scales.
 _WEAKEST, _STRONGEST = 0.1, 1e8
 #: The largest factor by which a weight falls in one step after the first stage.
@@ -127,7 +129,8 @@ class Schedule:
         problem = model.problem
         alike = state.x.new_tensor(problem.physics.coordinates.alike)
         gains = edge_gains(state.x, problem.modes, problem.strip, problem.core, alike)
-        return LocalWeights(gains, _FLOOR * model.curvature().view_as(gains[0]), self.relative)
+        floor = (_FLOOR * model.curvature()).clamp(max=_FLOOR_AT_EDGES)
+        return LocalWeights(gains, floor.view_as(gains[0]), self.relative)
 
     def first_weights(self, chi2: float) -> Tensor:
         """The weights before the first step."""
