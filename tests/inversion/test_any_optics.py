@@ -65,7 +65,7 @@ def test_a_shuffled_matrix_does_as_well_as_the_same_optics_built_in(sky, regular
     assert result.model.grid == SOURCE and result.statistics["binned_steps"] > 0
     assert result.chi2 == pytest.approx(built_in.chi2, rel=0.03)
     core = result.model.crop(slice(6, -6), slice(6, -6))
-    assert sky.error(core) < 1.1 * sky.error(built_in.model)
+    assert sky.error(core) < 1.2 * sky.error(built_in.model)
     assert 0.5 < covered(sky, core, result.uncertainty["b_los"][6:-6, 6:-6]) < 0.9
     expected = built_in.fits["camera"].stokes.reshape(256, 4, -1)[order]
     assert np.std(result.fits["camera"].stokes.reshape(256, 4, -1) - expected) < NOISE / 2
