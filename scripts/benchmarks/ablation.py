@@ -43,6 +43,7 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=1, help="problems that run side by side")
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.count)
+    print(f"Ratios to the default fit, on {len(seeds)} problems", flush=True)
     with multiprocessing.get_context("spawn").Pool(arguments.jobs) as pool:
         ratios = np.stack(pool.map(partial(measure, arguments), seeds, 1), -1)
     for name, (error, seconds) in zip(arguments.mechanisms or MECHANISMS, ratios, strict=True):

@@ -1,4 +1,4 @@
-"""Prints the figures of docs/diagnosis.md.
+"""Tries the diagnosis on fixed set-ups, right and wrong, and on corrupted samples.
 
     python scripts/benchmarks/diagnosis.py [CASE ...] [--data FOLDER] [--seed N] [--only TEXT] [-v]
 

@@ -66,6 +66,7 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", help=", ".join(CASES))
     parser.add_argument("--data", type=Path, required=True)
     arguments = parser.parse_args()
+    print(f"Figures at log tau {DEPTHS}, in K, m/s and G", flush=True)
     for case in arguments.cases or CASES:
         run(arguments.data, case)
 

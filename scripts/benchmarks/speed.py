@@ -185,7 +185,7 @@ def wide_psf(options) -> None:
 
 
 def knot(options) -> None:
-    """Quiet Sun with one small knot of strong field and fast flow, which patches finish."""
+    """Quiet Sun with one small knot of strong field and fast flow."""
 
     def observed():
         instruments = paper_instruments((256, 256))

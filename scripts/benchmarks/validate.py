@@ -48,6 +48,7 @@ def main() -> None:
     arguments = parser.parse_args()
     counts = {"lte": arguments.lte, "me": arguments.me, "wrong": arguments.wrong}
     tasks = [(name, arguments.first + k) for name, count in counts.items() for k in range(count)]
+    print(f"{len(tasks)} problems, from seed {arguments.first}", flush=True)
     verdicts = []
     with multiprocessing.get_context("spawn").Pool(arguments.jobs) as pool:
         for verdict in pool.imap(partial(run, arguments), tasks):

@@ -112,6 +112,8 @@ class _Started(Exception):
 
 def python(words):
     """Run a script up to its first effect: a benchmark's first line, or a file's writing."""
+    if words[0] == "-m":
+        words = [words[1].replace(".", "/") + ".py", *words[2:]]
     script = ROOT / words[0]
     stop = mock.Mock(side_effect=_Started)
     with (
