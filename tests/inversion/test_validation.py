@@ -44,6 +44,8 @@ def test_the_quick_part_covers_every_pair_that_can_be_drawn():
 @pytest.mark.parametrize(("physics", "method", "scene", "features"), PAIRS)
 def test_features_work_together(physics, method, scene, features):
     given = SMALL | {"size": 4} if physics == "lte" and method != "coupled" else SMALL
+    if scene == "two_components":  # Noise hides their false minima; see docs/limits.md.
+        given = given | {"noise": 3e-4}
     problem = draw(1, physics, method=method, scene=scene, features=features, **given)
     short = {"solver": {"max_steps": 3, "restarts": 0}} if physics == "lte" else {}
     result = running.fit(problem, launch, compile="always", **short)
