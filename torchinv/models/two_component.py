@@ -48,7 +48,7 @@ class TwoComponent(MilneEddingtonModel):
 
 
 class _Start(TwoComponent):
-    """The same model as a start, which needs none itself."""
+    """`TwoComponent` without a ladder, so that its pixel-wise fit can start the main fit."""
 
     def ladder(self) -> Mapping[str, ForwardModel]:
         return {}

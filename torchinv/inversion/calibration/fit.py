@@ -119,7 +119,9 @@ class Calibration(Mechanism):
         current.model = current.model or problem.linearize(current.point)
         proposal = propose(self.instrument, self.given, u, current.model, current.point)
         # Later on, the run's work is kept, and `CalibratedFit.table` warns instead.
-        if errors.isnan().all() and (found := _undetermined(self.instrument, proposal.noise)):
+        if errors.isnan().all() and (
+            found := _describe_undetermined_parameters(self.instrument, proposal.noise)
+        ):
             raise InputError(
                 f"calibrate: {found[0]}; the windows share too little structure above the noise. "
                 "Fit fewer parameters, or a larger field."
@@ -176,13 +178,13 @@ class CalibratedFit:
         for name, found in table.items():
             entries = (f"{key} {value:.6g} ± {error:.2g}" for key, (value, error) in found.items())
             log.info("Calibration of %s: %s", name, ", ".join(entries))
-        for problem in _undetermined(self.instrument, state.instrument_errors):
+        for problem in _describe_undetermined_parameters(self.instrument, state.instrument_errors):
             log.warning("calibrate: %s well. Mind its uncertainty.", problem)
         _warn_at_bounds(self.instrument, state.instrument)
         return table
 
 
-def _undetermined(instrument: Instrument, errors: Tensor) -> list[str]:
+def _describe_undetermined_parameters(instrument: Instrument, errors: Tensor) -> list[str]:
     # The halo's width matters as little as it shows.
     return [
         f"the data do not determine the {parameter.name} of {window!r}"

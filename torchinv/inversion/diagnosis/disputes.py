@@ -78,7 +78,7 @@ def joint_causes(job: Job, cases: list[Evidence]) -> Iterator[Finding]:
             "Check data.psf, data.psf_pixel_scale and data.pixel_scale; data that were "
             "deconvolved need none.",
         )
-    yield from worst.unexplained()
+    yield from worst.report_misfit()
 
 
 def _assumptions(job: Job, windows: list[Window]) -> Iterator[tuple[str, str, dict]]:
@@ -117,9 +117,10 @@ def _shape(cases: list[Evidence]) -> tuple[Evidence, str] | None:
 def _between_windows(
     cases: list[Evidence], shape: tuple[Evidence, str] | None
 ) -> Iterator[Finding]:
-    if lost := next((case for case in cases if case.contradicted), None):
-        text = f"Its Stokes {', '.join(lost.contradicted)} contradicts the other windows."
-        yield lost.finding("sign", f"{text} Check data.signs and data.q_angle of each.")
+    for case in cases:
+        if names := case.residuals.unfitted_stokes():
+            text = f"Its Stokes {', '.join(names)} contradicts the other windows."
+            yield case.finding("sign", f"{text} Check data.signs and data.q_angle of each.")
     if shape:
         (case, kind), (look, remedy) = shape, _BETWEEN_WINDOWS[shape[1]]
         text = f"Beside the other windows, {percent(case.shares[kind])} of the misfit"

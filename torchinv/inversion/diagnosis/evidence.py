@@ -62,11 +62,6 @@ class Evidence:
         """`Residuals.shares` of the faults that lie between windows."""
         return {k: v for k, v in self.residuals.shares.items() if k != "crosstalk"}
 
-    @property
-    def contradicted(self) -> str:
-        """The polarised Stokes parameters whose clear signal the fit has hardly reproduced."""
-        return self.residuals.unexplained()
-
     def finding(self, kind: str, text: str) -> Finding:
         """A finding on this window, which begins with its chi2."""
         pairs = zip(self.window.components, self.weighted, self.count, strict=True)
@@ -117,7 +112,7 @@ class Evidence:
             f'{most:.3g} at (y, x) = ({y:.6g}", {x:.6g}"). '
         )
 
-    def unexplained(self) -> Iterator[Finding]:
+    def report_misfit(self) -> Iterator[Finding]:
         """A finding that names no cause, if the misfit is large enough to matter."""
         if not (patch := self.patch()) and self.total <= POOR:
             return

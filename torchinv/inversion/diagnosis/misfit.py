@@ -43,7 +43,7 @@ def _own_causes(case: Evidence, disputed: list[Evidence]) -> Iterator[Finding]:
     job, residuals, chance = case.job, case.residuals, 1 + 5 * np.sqrt(2 / case.count)
     raised = np.flatnonzero(np.fmin(case.chi2, case.weighted) > np.fmax(_RAISED, chance))
     if not np.isfinite(residuals.data).any():
-        yield from case.unexplained()
+        yield from case.report_misfit()
         return
     yield from _correlated_noise(case)
     if not raised.size:
@@ -76,7 +76,7 @@ def _own_causes(case: Evidence, disputed: list[Evidence]) -> Iterator[Finding]:
             f"{percent(share)} of the misfit is one pattern that all pixels share, and that runs "
             "through the continuum, as from fringes or a prefilter's curve. Check the reduction.",
         )
-    yield from case.unexplained()
+    yield from case.report_misfit()
 
 
 def _correlated_noise(case: Evidence) -> Iterator[Finding]:

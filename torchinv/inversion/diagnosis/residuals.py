@@ -138,7 +138,7 @@ class Residuals:
         is_spread = len(outside) > 3 and outside.var() > 0.3 * power.sum(0).mean()
         return float(power.sum() / _excess(values)), bool(is_spread)
 
-    def unexplained(self) -> str:
+    def unfitted_stokes(self) -> str:
         """The polarised Stokes parameters whose clear signal the fit has hardly reproduced."""
         sums = [np.nansum(a**2, (0, 1, 2, 4)) for a in (self.values, self.data * self.weight)]
         missed, signal = np.array(sums) - (count := np.isfinite(self.data).sum((0, 1, 2, 4)))

@@ -75,7 +75,10 @@ class Trials:
         return bool(np.median(chi2) < max(_GOOD, _LEFT_BY_FREEDOM * np.median(self.alone)))
 
     def _best(self, trials: list[tuple[np.ndarray, Finding]]) -> Iterator[Finding]:
-        """Of those that do nearly as well as the best, the first."""
+        """Findings for the trials that explain the misfit, and reach within 20 % of the least chi2.
+
+        They come in the order of `trials`, each of which is a refit's chi2 (n,) and its finding.
+        """
         good = [(np.median(chi2), found) for chi2, found in trials if explains(chi2, self.alone)]
         for new, finding in good:
             if new < 1.2 * min(chi2 for chi2, _ in good):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchinv.inversion.errors.depth import unresolved
+from torchinv.inversion.errors.depth import variance_between_nodes
 from torchinv.models.coordinates import Maps, field_suffixes
 from torchinv.models.parameters import FIELD_NAMES
 from torchinv.models.physics import Physics
@@ -12,7 +12,7 @@ from torchinv.models.physics import Physics
 def physical_errors(physics: Physics, x: Tensor, covariance: Tensor) -> Maps:
     """Standard deviations of the parameters and of the field's components, (n, 1 or nz) each.
 
-    They are those for x (p, n) with `covariance` (p, p, n), plus what is `unresolved` in depth.
+    They are those for x (p, n) with `covariance` (p, p, n), plus the `variance_between_nodes`.
     None exceeds that of a value spread evenly over the parameter's whole range, which also stands
     where the covariance is not finite. They are NaN only in the pixels where x is.
     """
@@ -29,7 +29,7 @@ def physical_errors(physics: Physics, x: Tensor, covariance: Tensor) -> Maps:
         maps = _reported(physics, dict(zip(profiles, leaves, strict=True)))
         totals = {name: values.sum() for name, values in maps.items()}
 
-    missed = unresolved(coordinates, x)
+    missed = variance_between_nodes(coordinates, x)
 
     def deviation(total: Tensor) -> Tensor:
         gradients = torch.autograd.grad(total, leaves, retain_graph=True, allow_unused=True)

@@ -22,7 +22,7 @@ def rescale_smoothing_error(smoothness: Smoothness, x: Tensor, covariance: Tenso
     each pixel of x (p, n).
     """
     strengths, members = smoothness.strengths(x), smoothness.members
-    prior = smoothness.matrix[..., None] * strengths
+    prior = smoothness.curvature(x)
     determined = smoothness.ranks[:, None] - members @ (prior * covariance).sum(1)
     roughness = smoothness.roughness(x) * (members @ strengths) / members.sum(1, keepdim=True)
     ratio = (roughness + 1) / (determined.clamp(min=0) + 1)
@@ -30,7 +30,7 @@ def rescale_smoothing_error(smoothness: Smoothness, x: Tensor, covariance: Tenso
     return covariance + (outer @ excess @ outer).movedim(0, -1)
 
 
-def unresolved(coordinates: Coordinates, x: Tensor) -> Maps:
+def variance_between_nodes(coordinates: Coordinates, x: Tensor) -> Maps:
     """By name of a solved quantity, the variance (n, nz) of what its nodes cannot follow.
 
     A rough atmosphere has structure between the nodes too. The fitted structure is taken to be

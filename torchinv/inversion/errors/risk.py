@@ -178,7 +178,7 @@ def covariances(
 
     def prior(run: Tensor) -> Tensor:
         assert smoothness is not None
-        return smoothness.matrix[..., None] * smoothness.strengths(model.x.flatten(1)[:, run])
+        return smoothness.curvature(model.x.flatten(1)[:, run])
 
     return problem.modes.covariances(model.information, penalty, free, index, smoothness and prior)
 

@@ -61,7 +61,7 @@ class CoupledFit:
         pixels = problem.domain.frames * problem.strip.whole.size
         work = pixels * min(_TYPICAL_STEPS, solver.max_steps + 1)
         kernels = [kernel for term in problem.terms for kernel in term.model.kernel.compiled]
-        with self.timed("compile"):
+        with self._measure_time("compile"):
             self.compiled = warm_up(kernels, work, self.job.settings.compile)
             if self.compiled:
                 problem.compile()
@@ -95,7 +95,7 @@ class CoupledFit:
         while current.state.status is Status.RUNNING:
             step = self.step(current)
             for mechanism in self.mechanisms:
-                with self.timed(mechanism.name):
+                with self._measure_time(mechanism.name):
                     mechanism.after_step(self, current, step)
             self._report(current, step)
             keep(current.state)
@@ -114,14 +114,14 @@ class CoupledFit:
         """Choose the weights, and take one step under them and under one mask of outliers."""
         before, chi2 = current.state, current.chi2
         current.model = None  # Its memory is needed for the next one.
-        with self.timed("jacobian"):
+        with self._measure_time("jacobian"):
             model = current.problem.linearize(current.point)
-        with self.timed("weights"):
+        with self._measure_time("weights"):
             model = self._with_local_weights(before, model)
             weights, settled = self.schedule.weights(before, model, current.point)
             problem = current.problem.with_weights(weights, model.problem.local)
             model, start = model.under(problem), problem.reweigh(current.point)
-        with self.timed("solve"):
+        with self._measure_time("solve"):
             solver = self.solver(before, start.merit)
             reached = solver.step(
                 problem, State(start, solver.initial_damping, before.stage_steps), model
@@ -162,7 +162,7 @@ class CoupledFit:
 
     def outcome(self, end: Iterate) -> Outcome:
         """This rank's maps, errors and fitted spectra, with the counts and times of the run."""
-        with self.timed("uncertainty"):
+        with self._measure_time("uncertainty"):
             if end.model is None and self.job.settings.uncertainty.method != "none":
                 end.model = self._with_local_weights(end.state, end.problem.linearize(end.point))
             outcome = coupled_outcome(end)
@@ -178,7 +178,7 @@ class CoupledFit:
         return self.job.forward.atmosphere(whole[..., *self.problem.layout.core], self.job.domain)
 
     @contextmanager
-    def timed(self, part: str) -> Iterator[None]:
+    def _measure_time(self, part: str) -> Iterator[None]:
         """Add the block's time to `seconds`."""
         began = time.perf_counter()
         yield

@@ -80,8 +80,8 @@ def _from_line(
     planes = dict(zip(window.components, stokes.unbind(1), strict=True))
     offset = window.wavelength - line.wavelength
     near = np.flatnonzero(np.abs(offset) < _REACH / LIGHT_SPEED * line.wavelength)
-    continuum, emission = _levels(planes["I"], near[np.argsort(offset[near])])
     near = near[np.argsort(offset[near])]
+    continuum, emission = _levels(planes["I"], near)
     delta = work.tensor(offset[near])
     width = work.tensor(np.convolve(np.diff(offset[near]), [0.5, 0.5]))
     planes = {name: plane[:, near] for name, plane in planes.items()}

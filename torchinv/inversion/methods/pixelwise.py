@@ -179,7 +179,7 @@ class _PixelFit:
     def _sensitivities(self) -> Maps:
         information, x = self.best.gram[1:, 1:], self._solution()
         if (smoothness := self.pixels.smoothness) is not None:
-            information = information - smoothness.matrix[..., None] * smoothness.strengths(x)
+            information = information - smoothness.curvature(x)
         return sensitivities(self.job.physics.coordinates, information)
 
     def _outcome(self) -> Outcome:

@@ -41,7 +41,7 @@ class LocalWeights:
         return local.maximum(self.relative.to(local)[:, None] * self.floor.flatten()[index])
 
     def crop(self, rows: slice, columns: slice) -> "LocalWeights":
-        """The same weights in a box of the owned pixels."""
+        """The gains and the floor, cut to these rows and columns of this rank's pixels."""
         box = ..., rows, columns
         return LocalWeights(self.gains[box], self.floor[box], self.relative)
 

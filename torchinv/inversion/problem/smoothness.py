@@ -48,6 +48,10 @@ class Smoothness:
         """(p, n) the strength λ at x of the quantity that each unknown belongs to, or else 0."""
         return self.members.T @ (1 + self.roughness(x) * self.inverse_tails[:, None]).reciprocal()
 
+    def curvature(self, x: Tensor) -> Tensor:
+        """(p, p, n) each pixel's curvature of the quadratic that stands for the penalty at x."""
+        return self.matrix[..., None] * self.strengths(x)
+
     def residual(self, x: Tensor) -> Tensor:
         """(k, n) numbers whose squares add up to each pixel's penalty."""
         ratio = self.roughness(x) * self.inverse_tails[:, None]

@@ -107,9 +107,9 @@ class LTEModel(ForwardModel):
             VELOCITY,
             Parameter("microturbulence", 1, 2, 0, 10, form, unit="km/s"),
         )
-        return [self._stratified(parameter) for parameter in plain]
+        return [self._add_nodes_and_prior(parameter) for parameter in plain]
 
-    def _stratified(self, parameter: Parameter) -> Parameter:
+    def _add_nodes_and_prior(self, parameter: Parameter) -> Parameter:
         """`parameter` with its nodes and its prior in depth."""
         name, factor, tail = parameter.name, self.smoothness, math.inf
         if factor is None:
