@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from torchinv.data.pointing import Pointing
     from torchinv.inversion.methods.synthesis import synthesize
     from torchinv.io import disambiguate, from_arrays, load, load_model, load_result
+    from torchinv.io.simulation_cube import from_simulation
     from torchinv.models import LTE, ForwardModel, MilneEddington
     from torchinv.runs.api import invert
 
@@ -55,6 +56,7 @@ __all__ = [
     "__version__",
     "disambiguate",
     "from_arrays",
+    "from_simulation",
     "invert",
     "load",
     "load_model",
@@ -73,6 +75,7 @@ _DEFINING_MODULES = {
     "synthesize": "inversion.methods.synthesis",
     "disambiguate": "io",
     "from_arrays": "io",
+    "from_simulation": "io.simulation_cube",
     "load": "io",
     "load_model": "io",
     "load_result": "io",

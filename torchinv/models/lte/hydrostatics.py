@@ -32,7 +32,7 @@ UNITS = {
     "height": "km",
 }
 #: The exponent s with which the opacity per gram roughly grows with the pressure, kappa ∝ P^s.
-_OPACITY_EXPONENT = 0.7
+OPACITY_EXPONENT = 0.7
 #: The lower limit of the fourth-order integral, as a fraction of the trapezoidal one.
 _TRAPEZOID_FLOOR = 0.5
 
@@ -74,8 +74,8 @@ class Hydrostatics:
         rules = np.stack([depths.integral, _TRAPEZOID_FLOOR * depths.trapezoids]) * depths.tau
         if top_pressure is None:
             rules[..., 0] += depths.tau[0]
-        self.weights, self.floor = like.new_tensor((1 + _OPACITY_EXPONENT) * GRAVITY * rules).mT
-        self.top = (top_pressure or 0.0) ** (1 + _OPACITY_EXPONENT)
+        self.weights, self.floor = like.new_tensor((1 + OPACITY_EXPONENT) * GRAVITY * rules).mT
+        self.top = (top_pressure or 0.0) ** (1 + OPACITY_EXPONENT)
         self.start = like.new_tensor(np.log(1.3e5 * depths.tau**0.5))
         self.surface = like.new_tensor(
             [np.interp(0, depths.log_tau, e) for e in np.eye(len(depths))]
@@ -86,9 +86,9 @@ class Hydrostatics:
         """Return ln P (..., nz) in equilibrium with ln T (..., nz), for P in dyn / cm², T in K."""
         ln_p = self.start.expand_as(ln_t)
         for _ in range(self.iterations):
-            integrand = (_OPACITY_EXPONENT * ln_p - self.opacity(ln_t, ln_p)[0]).exp()
+            integrand = (OPACITY_EXPONENT * ln_p - self.opacity(ln_t, ln_p)[0]).exp()
             column = torch.maximum(integrand @ self.weights, integrand @ self.floor)
-            ln_p = (self.top + column).clamp(min=1e-6).log() / (1 + _OPACITY_EXPONENT)
+            ln_p = (self.top + column).clamp(min=1e-6).log() / (1 + OPACITY_EXPONENT)
         return ln_p
 
     def pressure_response(self, ln_t: Tensor, ln_p: Tensor, d_ln_t: Tensor) -> Tensor:
@@ -99,10 +99,10 @@ class Hydrostatics:
             d_ln_t: (n, k, nz) the changes of ln T.
         """
         opacity, by_t, by_p = self.opacity.with_slopes(ln_t, ln_p)[:, 0, :, None]
-        integrand = (_OPACITY_EXPONENT * ln_p[:, None] - opacity).exp()
-        gain = (-(1 + _OPACITY_EXPONENT) * ln_p[:, None]).exp() / (1 + _OPACITY_EXPONENT)
+        integrand = (OPACITY_EXPONENT * ln_p[:, None] - opacity).exp()
+        gain = (-(1 + OPACITY_EXPONENT) * ln_p[:, None]).exp() / (1 + OPACITY_EXPONENT)
         direct = -integrand * by_t * d_ln_t
-        feedback = integrand * (_OPACITY_EXPONENT - by_p)
+        feedback = integrand * (OPACITY_EXPONENT - by_p)
         is_floored = integrand @ self.weights < integrand @ self.floor
         d_ln_p = torch.zeros_like(direct)
         for _ in range(self.iterations):
