@@ -90,6 +90,6 @@ def check_log_tau(log_tau: np.ndarray) -> None:
 
 def _nonzero_sizes(values: np.ndarray) -> np.ndarray:
     """Return the finite, nonzero absolute values of a regular subsample of `values`."""
-    flat = np.asarray(values).reshape(-1)
-    sizes = np.abs(flat[:: flat.size // UNIT_CHECK_SAMPLE_SIZE | 1])
+    values = np.asarray(values)
+    sizes = np.abs(values.flat[:: values.size // UNIT_CHECK_SAMPLE_SIZE | 1])
     return sizes[np.isfinite(sizes) & (sizes > 0)]

@@ -59,6 +59,10 @@ class Grid:
         """The area of one pixel in arcsec²."""
         return self.pixel_scale[0] * self.pixel_scale[1]
 
+    def is_as_fine_as(self, other: "Grid") -> bool:
+        """Tell whether these pixels have at most the area of those of `other`, give or take 1 %."""
+        return self.pixel_area <= 1.01 * other.pixel_area
+
     def position(self, i: ArrayLike, j: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """Convert the fractional row and column indices (i, j) to positions (y, x) in arcsec."""
         v = (np.asarray(i) - (self.shape[0] - 1) / 2) * self.pixel_scale[0]

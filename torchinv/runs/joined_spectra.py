@@ -12,21 +12,18 @@ import torch
 from torch import Tensor
 
 from torchinv.compiler.kernel import warm_up
-from torchinv.devices.fft import fast_size
 from torchinv.inversion.methods.first_guess import FirstGuess, starting_point
 from torchinv.inversion.methods.outcome import FittedSpectra
 from torchinv.inversion.problem.window_term import WindowTerm
 from torchinv.inversion.setup.job import Job
 from torchinv.inversion.setup.layout import Layout, lay_out
+from torchinv.inversion.setup.light_sources import blur_reach, source_box, wrap_around
 from torchinv.io.formats.checkpoint_file import CheckpointRecord
 from torchinv.parallel.ranks import Ranks
 from torchinv.parallel.strip import Strip
 from torchinv.runs.assembly import solved_atmosphere
 from torchinv.runs.tile_result import TileResult
 from torchinv.runs.tiling import TileBounds, TileJob, TilePlan
-
-#: The pixels that interpolation and rounding add to the reach of a blur's kernel.
-_EXTRA_REACH = 4
 
 
 class JoinedSpectra:
@@ -50,8 +47,7 @@ class JoinedSpectra:
         self.solution = solved_atmosphere(job, records)
         self.layout = lay_out(job.domain, job.windows, quiet=True)
         self.fitted_tiles = {record.facts["tile"] for record in records if record.arrays}
-        kernels = [job.domain.optics(window).kernel(job.domain.grid) for window in job.windows]
-        self.reach = np.max([kernel.shape for kernel in kernels], 0) // 2 + _EXTRA_REACH
+        self.reach = blur_reach(job.domain, job.windows)
 
     def of_tile(self, index: int) -> TileResult:
         """Return this rank's part of the spectra that a tile owns. All ranks must call this."""
@@ -68,7 +64,7 @@ class JoinedSpectra:
         # A user's operator may see further than its typical kernel does.
         margins = [job.domain.optics(window).margin(fitted) + 1 for window in job.windows]
         reach = np.max([self.reach, *margins], 0).tolist()
-        rows, columns = (self._sources(axis, span, reach[axis]) for axis, span in enumerate(owned))
+        rows, columns = source_box(self.layout, owned, reach, job.domain.edge)
         grid = self.layout.solved.region(rows, columns)
         layout = Layout(grid, fitted, self.layout.core)
         strip = Strip(grid, self.ranks)
@@ -86,15 +82,6 @@ class JoinedSpectra:
         pairs = zip(owned, self.plan.data_box[1:], strict=True)
         return [slice(max(a.start - 1, b.start), min(a.stop + 1, b.stop)) for a, b in pairs]
 
-    def _sources(self, axis: int, span: slice, reach: int) -> slice:
-        """Return the range of the solved grid whose light reaches `span` of the job's grid."""
-        size = self.layout.solved.shape[axis]
-        start = self.layout.core[axis].start + span.start - reach
-        stop = start + fast_size(span.stop - span.start + 2 * reach)
-        if self.job.settings.model.edge != "margin":
-            return slice(max(start, 0), min(stop, size))
-        return slice(start, stop) if stop - start < size else slice(0, size)
-
     def _read_unknowns(self, job: Job, frames: slice, rows: slice, columns: slice) -> Tensor:
         """Read the unknowns (p, nt, ny, nx) of the solution, whose grid is taken to be periodic."""
         model, grid = self.solution, self.layout.solved
@@ -103,13 +90,7 @@ class JoinedSpectra:
             model = replace(model, maps=maps, time=model.time[frames])
         guess = FirstGuess.of(model)
         blocks = []
-        for some_rows in _wrap_around(rows, grid.shape[0]):
-            areas = [grid.region(some_rows, part) for part in _wrap_around(columns, grid.shape[1])]
+        for some_rows in wrap_around(rows, grid.shape[0]):
+            areas = [grid.region(some_rows, part) for part in wrap_around(columns, grid.shape[1])]
             blocks.append(torch.cat([starting_point(job, guess, area) for area in areas], -1))
         return torch.cat(blocks, -2)
-
-
-def _wrap_around(span: slice, size: int) -> list[slice]:
-    """Split `span`, which may pass the ends of a periodic axis of `size`, into slices within it."""
-    parts = [slice(max(span.start - k, 0), min(span.stop - k, size)) for k in (-size, 0, size)]
-    return [part for part in parts if part.start < part.stop]

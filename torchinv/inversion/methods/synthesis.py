@@ -1,5 +1,8 @@
 """The synthesis of observations: from maps of an atmosphere to the spectra that windows record."""
 
+import itertools
+import math
+from collections.abc import Iterator
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -8,15 +11,21 @@ import numpy as np
 import torch
 
 from torchinv.compiler.kernel import warm_up
-from torchinv.data import Atmosphere, InputError, Observation, Result, Settings, Window
+from torchinv.data import Atmosphere, Grid, InputError, Observation, Result, Settings, Window
 from torchinv.data.unit_checks import check_model
 from torchinv.devices.precision import exact_matmul
 from torchinv.inversion.problem.window_term import WindowTerm
 from torchinv.inversion.setup.constraints import encode_model
-from torchinv.inversion.setup.job import merge_settings, prepare
-from torchinv.inversion.setup.layout import lay_out
+from torchinv.inversion.setup.job import Job, merge_settings, prepare
+from torchinv.inversion.setup.layout import Layout, lay_out
+from torchinv.inversion.setup.light_sources import blur_reach, source_box, wrap_around
+from torchinv.inversion.setup.size_checks import check_psfs
 from torchinv.models.registry import BUILT_IN
 from torchinv.parallel.strip import Strip
+
+#: The most unknowns and spectral samples (128 MB in float32) of a piece of the field of view,
+#: unless a PSF is wider than such a piece. The unknowns are made in blocks of a 16th of that.
+_PIECE_VALUES = 2**25
 
 #: The keys of the settings under `model` that are needed to reproduce a result's spectra.
 _RECORDED_KEYS = (
@@ -36,8 +45,11 @@ def synthesize(
     """Return `observation` with the noise-free spectra of `model`, through each window's optics.
 
     Beyond the model's edge its outermost pixels repeat. Pixels far from the finest window are NaN.
-    In LTE the spectra are on the observation's `intensity_scale`, and an `Atmosphere` is taken at
-    each of its own depths, with its `gas_pressure` if it has one.
+    A large field of view is made in pieces, which changes the spectra only by rounding.
+
+    A stratified `Atmosphere` is by default synthesised in LTE, on the observation's
+    `intensity_scale`. It is taken at each of its own depths, with its `gas_pressure` if it has one,
+    and in each of its own pixels unless those of a window are smaller.
 
     Args:
         model: the maps to synthesise from. A result also supplies its margin and the settings of
@@ -49,8 +61,10 @@ def synthesize(
     maps = (model.solved or model.model) if isinstance(model, Result) else model
     if not isinstance(maps, Atmosphere) or not isinstance(observation, Observation):
         raise InputError("synthesize takes an Atmosphere or a Result, and then an Observation.")
+    is_given_in_depth = isinstance(model, Atmosphere) and model.log_tau is not None
+    defaults = merge_settings(None, None, "lte" if is_given_in_depth else None, {})
     settings = merge_settings(
-        None, None, None, _recorded_settings(model, observation, forward, changes)
+        defaults, None, None, _recorded_settings(model, observation, forward, changes)
     )
     settings = merge_settings(settings, None, forward, changes)
     if "macroturbulence" in maps.maps and forward is None:
@@ -75,16 +89,11 @@ def synthesize(
         raise InputError(
             f"the model {problem}. Give the model.physics and model.stray_light that made it."
         )
-    layout = lay_out(job.domain, job.windows)
-    windows = []
+    if is_given_in_depth and settings.model.oversample == 1:
+        job = _on_own_pixels(job, maps.grid)
     with torch.no_grad(), exact_matmul(job.work.like.device):
-        x = encode_model(maps, job.physics, job.domain.with_grid(layout.solved), job.work, "model")
-        for given, window in zip(observation.windows, job.windows, strict=True):
-            term = WindowTerm(window, job.forward, job.weighting, layout, Strip(layout.solved))
-            warm_up(term.model.kernel.compiled, 0.1 * x[0].numel(), settings.compile, [False])
-            stokes = np.full(window.stokes.shape, np.nan, settings.dtype)
-            stokes[..., *term.crop, :, :] = _window_spectra(term, x)
-            windows.append(replace(given, stokes=stokes))
+        spectra = _spectra_in_pieces(maps, job)
+    windows = [replace(w, stokes=s) for w, s in zip(observation.windows, spectra, strict=True)]
     return replace(observation, windows=tuple(windows))
 
 
@@ -137,6 +146,86 @@ def _with_constant_spectra(window: Window, level: float) -> Window:
     return replace(
         window, stokes=np.broadcast_to(np.float32(level), window.stokes.shape), sigma=np.ones(())
     )
+
+
+def _on_own_pixels(job: Job, own: Grid) -> Job:
+    """Move the job to the pixels of the grid `own`, unless they are larger than the job's.
+
+    A detector averages the spectra within a pixel. An interpolated atmosphere has other spectra.
+    """
+    grid = job.domain.grid
+    if own == Grid(grid.shape) or not own.is_as_fine_as(grid):  # A bare array has no geometry.
+        return job
+    grid = own.region(*own.bounding_box(*grid.corners()))
+    if grid.size > 16 * own.size:  # Nearly all the columns would only repeat those of the edge.
+        return job
+    check_psfs(job.windows, grid)
+    return replace(job, domain=replace(job.domain, grid=grid, whole=grid))
+
+
+def _spectra_in_pieces(maps: Atmosphere, job: Job) -> list[np.ndarray]:
+    """Return each window's spectra of `maps`, made for one piece of the field of view at a time."""
+    layout = lay_out(job.domain, job.windows)
+    work = 0.1 * job.domain.frames * layout.solved.size
+    spectra = [np.full(window.stokes.shape, np.nan, job.settings.dtype) for window in job.windows]
+    for piece, sources in _pieces(job, layout):
+        x = _read_unknowns(maps, job, layout.solved, *sources)
+        for window, stokes in zip(job.windows, spectra, strict=True):
+            term = WindowTerm(window, job.forward, job.weighting, piece, Strip(piece.solved))
+            warm_up(term.model.kernel.compiled, work, job.settings.compile, [False])
+            values = _window_spectra(term, x)
+            # The crop of a rotated window also holds pixels of other pieces, which are NaN here.
+            np.copyto(stokes[..., *term.crop, :, :], values, where=~np.isnan(values))
+            del term, values
+        del x
+    return spectra
+
+
+def _pieces(job: Job, layout: Layout) -> Iterator[tuple[Layout, tuple[slice, slice]]]:
+    """Yield the layout of each piece, and the rows and columns of `layout.solved` that it sees."""
+    domain = job.domain
+    samples = max(math.prod(window.stokes.shape[-2:]) for window in job.windows)
+    pixels = _PIECE_VALUES // (domain.frames * (samples + len(job.physics.coordinates.names)))
+    if layout.solved.size <= pixels:
+        yield layout, (slice(0, layout.solved.shape[0]), slice(0, layout.solved.shape[1]))
+        return
+    reach = blur_reach(domain, job.windows)
+    fitted = domain.grid.bounding_box(*layout.fitted.corners())
+    cuts = []
+    for span, far in zip(fitted, reach.tolist(), strict=True):
+        # Narrower pieces than twice the reach would spend most of the time on their overlaps.
+        count = math.ceil((span.stop - span.start) / max(math.isqrt(pixels) - 2 * far, 2 * far))
+        edges = np.linspace(span.start, span.stop, count + 1).astype(int).tolist()
+        cuts.append(list(itertools.starmap(slice, itertools.pairwise(edges))))
+    for box in itertools.product(*cuts):
+        # A rim of one pixel takes in the windows' pixels that are centred on a border.
+        pairs = zip(box, fitted, strict=True)
+        area = domain.grid.region(
+            *(slice(max(a.start - 1, b.start), min(a.stop + 1, b.stop)) for a, b in pairs)
+        )
+        # A user's operator may see further than its typical kernel does.
+        margins = [domain.optics(window).margin(area) + 1 for window in job.windows]
+        sources = source_box(layout, box, np.max([reach, *margins], 0).tolist(), domain.edge)
+        yield Layout(layout.solved.region(*sources), area, layout.core), sources
+
+
+def _read_unknowns(
+    maps: Atmosphere, job: Job, grid: Grid, rows: slice, columns: slice
+) -> torch.Tensor:
+    """Convert `maps` to the unknowns (p, nt, ny, nx) in a box of `grid`, which is periodic."""
+    ny, nx = grid.shape
+    shape = rows.stop - rows.start, columns.stop - columns.start
+    x = job.work.like.new_empty(len(job.physics.coordinates.names), job.domain.frames, *shape)
+    step = max(1, _PIECE_VALUES // 16 // x[:, :, 0].numel())
+    for start in range(rows.start, rows.stop, step):
+        top = start - rows.start
+        for some_rows in wrap_around(slice(start, min(start + step, rows.stop)), ny):
+            areas = [grid.region(some_rows, part) for part in wrap_around(columns, nx)]
+            domains = map(job.domain.with_grid, areas)
+            blocks = [encode_model(maps, job.physics, d, job.work, "model") for d in domains]
+            x[:, :, top : top + areas[0].shape[0]] = torch.cat(blocks, -1)
+            top += areas[0].shape[0]
+    return x
 
 
 def _window_spectra(term: WindowTerm, x: torch.Tensor) -> np.ndarray:
