@@ -21,21 +21,23 @@ def scalar_names(atmosphere: Atmosphere) -> list[str]:
     """
     if atmosphere.log_tau is not None:
         return [name for name in _STRATIFIED_SCALARS if name in atmosphere.maps]
+    if "temperature" in atmosphere.maps:  # It is one layer of a stratified atmosphere.
+        return [name for name in (*_STRATIFIED_SCALARS, "continuum") if name in atmosphere.maps]
     per_line = [name for name in atmosphere.maps if name.rpartition("_")[0] in PARAMETERS[3:]]
     return [*PARAMETERS[3:], *per_line]
 
 
-def to_cartesian(atmosphere: Atmosphere) -> np.ndarray:
+def to_cartesian(atmosphere: Atmosphere, names: Sequence[str] | None = None) -> np.ndarray:
     """Stack the maps of `atmosphere` as a float32 array (planes, ny, nx[, nz]).
 
-    The planes are B_los, B_trans cos 2φ and B_trans sin 2φ in G, and then the `scalar_names`.
+    The planes are B_los, B_trans cos 2φ and B_trans sin 2φ in G, and then the maps `names`, which
+    are by default the `scalar_names`.
     """
     doubled = 2 * np.radians(atmosphere["azimuth"])
     transverse = atmosphere.b_trans
     field = [atmosphere.b_los, transverse * np.cos(doubled), transverse * np.sin(doubled)]
-    return np.stack(field + [atmosphere[name] for name in scalar_names(atmosphere)]).astype(
-        np.float32
-    )
+    scalars = [atmosphere[name] for name in names or scalar_names(atmosphere)]
+    return np.stack(field + scalars).astype(np.float32)
 
 
 def from_cartesian(

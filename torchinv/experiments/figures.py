@@ -13,6 +13,7 @@ from torchinv.experiments import matrix_figures
 from torchinv.experiments.instrument import Instrument
 from torchinv.experiments.paper import EXPERIMENTS, Scores
 from torchinv.experiments.power_spectra import power_spectrum
+from torchinv.experiments.scoring import SCORED_DEPTH
 from torchinv.report import map_figures, style
 from torchinv.report.map_styles import QUANTITIES, MapStyle
 from torchinv.report.style import with_figure_style
@@ -31,6 +32,7 @@ def paper_figures(
     """Yield all the figures of the paper's experiments, in the order of `paper.FIGURES`.
 
     Args:
+        truth: the true atmosphere. A stratified one is shown at `SCORED_DEPTH`.
         models: the fitted model of each experiment, by its name in `paper.EXPERIMENTS`.
         scores: the scores of each experiment, by the same names.
     """
@@ -38,6 +40,7 @@ def paper_figures(
     def labelled(*names: str) -> dict[str, Atmosphere]:
         return {EXPERIMENTS[name].label: models[name] for name in names}
 
+    truth = truth.at_depth(SCORED_DEPTH)
     main_experiments = ("experiment1", "experiment2", "experiment3")
     contrasts = {EXPERIMENTS[name].label: scores[name]["contrast"] for name in main_experiments}
     contrasts["Truth"] = scores["experiment3"]["true_contrast"]
@@ -45,7 +48,8 @@ def paper_figures(
     yield map_figures.observation_figure(observation)
     yield map_figures.comparison_figure({"Truth": truth} | labelled(*main_experiments), notes=notes)
     yield density_figure(labelled(*main_experiments), truth)
-    yield doppler_width_figure({"Truth": truth} | labelled("experiment3", "experiment2"))
+    true_width = {"Truth": truth} if "doppler_width" in truth.maps else {}
+    yield doppler_width_figure(true_width | labelled("experiment3", "experiment2"))
     yield power_figure(labelled("experiment2", "experiment3", "low_noise"), truth, instruments)
     yield matrix_figures.operator_figure()
     yield matrix_figures.hessian_figure()

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from torchinv.data import Atmosphere, Observation
 from torchinv.experiments.instrument import Instrument
 from torchinv.experiments.power_spectra import band_recovery
-from torchinv.experiments.scoring import score
+from torchinv.experiments.scoring import SCORED_DEPTH, score
 from torchinv.experiments.simulator import add_noise, simulate
 from torchinv.report.summary import format_table
 
@@ -86,6 +86,7 @@ def score_experiment(
     The entries `band_power` and `band_correlation` are those of `band_recovery`, between the lowest
     and the highest of the telescopes' `cutoffs`, which are in cycles per arcsec.
     """
+    truth = truth.at_depth(SCORED_DEPTH)
     scores = score(model, truth, border=min(_BORDER, min(truth.grid.shape) // 8))
     band = (min(cutoffs), max(cutoffs))
     power, correlation = band_recovery(model.b_los, truth.b_los, truth.grid, band)

@@ -6,6 +6,8 @@ from scipy import ndimage
 from torchinv.data import Atmosphere, InputError
 from torchinv.experiments.simulator import resample
 
+#: The log tau at which de la Cruz Rodríguez (2019) compares a simulation with fitted maps.
+SCORED_DEPTH = -1.0
 #: The transverse field in G above which the azimuth is measurable, and so is scored.
 _MIN_TRANSVERSE_FIELD = 300.0
 #: The field strength in G, smoothed over half an arcsec, above which a pixel is in a spot.
@@ -13,7 +15,12 @@ _MIN_SPOT_FIELD = 400.0
 
 
 def score(
-    model: Atmosphere, truth: Atmosphere, *, mu: float = 1.0, border: int = 0
+    model: Atmosphere,
+    truth: Atmosphere,
+    *,
+    mu: float = 1.0,
+    border: int = 0,
+    log_tau: float = SCORED_DEPTH,
 ) -> dict[str, float]:
     """Return the rms errors and the continuum contrasts of a fitted model against the truth.
 
@@ -23,6 +30,7 @@ def score(
         truth: the true atmosphere, such as `simulate` returns. Neither may be a time series.
         mu: the cosine of the heliocentric angle at which the continuum, s0 + mu s1, is compared.
         border: the number of pixels to leave out along each edge.
+        log_tau: the depth at which a stratified model or truth is taken.
 
     Returns:
         A dictionary with these entries. A contrast is a standard deviation over a mean.
@@ -47,6 +55,7 @@ def score(
         raise InputError("the model or the truth is a time series. Score one frame at a time.")
     if not 0 <= 2 * border < min(truth.grid.shape):
         raise InputError(f"border is {border} on a grid of {truth.grid.shape}. Leave some pixels.")
+    model, truth = model.at_depth(log_tau), truth.at_depth(log_tau)
     if model.grid.shape != truth.grid.shape:
         model = resample(model, truth.grid)
     inner = slice(border, -border or None)

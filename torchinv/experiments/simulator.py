@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,8 @@ _PIXELS_AT_ONCE = 1024
 #: The most values (512 MB) of the scene's spectra that are held at once. A larger cube is made a
 #: few wavelengths at a time.
 _CUBE_VALUES = 2**27
+#: The pixels of a scene that are kept beyond a PSF's reach, for the tails of the camera's spline.
+_CROP_MARGIN = 8
 #: The indices of the source function's two coefficients among the parameters.
 _S0, _S1 = PARAMETERS.index("s0"), PARAMETERS.index("s1")
 
@@ -46,10 +49,11 @@ def simulate(
             atmosphere is interpolated where it is too coarse, and mirrored where it is too small.
             Milne-Eddington maps describe the strongest observed line of each multiplet, unless that
             line has maps of its own, such as `eta0_fe6173`. An atmosphere with `log_tau` is
-            synthesised in LTE, in units of the quiet Sun's continuum at `mu`.
+            synthesised in LTE, in units of the quiet Sun's continuum at `mu`. If it is at least as
+            fine as every instrument, as a simulation is, its own columns are synthesised.
         seed: the seed of the noise, and of a scene that is given by name.
         refine: the number of the scene's pixels along the shortest side of any instrument's pixel.
-            It is raised for an atmosphere that is finer still.
+            It is raised for an atmosphere that is finer still, and unused for own columns.
         mu: the cosine of the heliocentric angle. If it is left at 1, an atmosphere with a position
             on the Sun (`world`) is seen at that position, which the observation then inherits.
 
@@ -81,9 +85,7 @@ def simulate(
         elif scene.world is not None:
             mu = Observer.of(scene.world).typical_mu(finest)
             blank = replace(blank, mu=mu, metadata={"world": scene.world})
-        # Keep all the detail of a scene that is finer than asked for.
-        refine = max(refine, round(min(finest.pixel_scale) / min(scene.grid.pixel_scale)))
-        scene = resample(scene, _covering_grid(blank, refine))
+        scene = _scene_to_synthesise(scene, blank, refine)
     clean = replace(blank, windows=tuple(_observe_window(scene, w, blank) for w in blank.windows))
     truth = resample(scene, finest)
     if truth.log_tau is not None:
@@ -103,8 +105,10 @@ def add_noise(observation: Observation, sigmas: Sequence[float], seed: int = 0) 
     rng = np.random.default_rng([seed, 1])
 
     def noisy(window: Window, sigma: float) -> Window:
-        noise = np.float32(sigma) * rng.standard_normal(window.stokes.shape, np.float32)
-        return replace(window, stokes=window.stokes + noise, sigma=np.asarray(sigma, np.float32))
+        stokes = np.array(window.stokes)
+        for row in stokes:  # Row by row, so that the noise is not a third cube in memory.
+            row += np.float32(sigma) * rng.standard_normal(row.shape, np.float32)
+        return replace(window, stokes=stokes, sigma=np.asarray(sigma, np.float32))
 
     pairs = zip(observation.windows, sigmas, strict=True)
     return replace(observation, windows=tuple(noisy(w, s) if s else w for w, s in pairs))
@@ -116,18 +120,52 @@ def resample(atmosphere: Atmosphere, grid: Grid) -> Atmosphere:
     The magnetic field is averaged as B_los, B_trans cos 2φ and B_trans sin 2φ, where φ is the
     azimuth.
     """
-    cubes = to_cartesian(atmosphere)
-    planes = np.moveaxis(cubes, (1, 2), (-2, -1)).reshape(-1, *atmosphere.grid.shape)
-    low, high = planes.min((1, 2), keepdims=True), planes.max((1, 2), keepdims=True)
-    # A spline's overshoot must not make a width or an opacity negative.
-    planes = Camera(atmosphere.grid, grid)(planes).clip(low, high)
-    cubes = np.moveaxis(planes.reshape(-1, *cubes.shape[3:], *grid.shape), (-2, -1), (1, 2))
-    averaged = from_cartesian(cubes, grid, scalar_names(atmosphere), atmosphere.log_tau)
-    if (world := atmosphere.world) is None:
-        return averaged
+    camera = Camera(atmosphere.grid, grid)
+
+    def average(layer: Atmosphere) -> dict[str, np.ndarray]:
+        planes = to_cartesian(layer, names)
+        low, high = planes.min((1, 2), keepdims=True), planes.max((1, 2), keepdims=True)
+        # A spline's overshoot must not make a width or an opacity negative.
+        return from_cartesian(camera(planes).clip(low, high), grid, names).maps
+
+    names, log_tau = scalar_names(atmosphere), atmosphere.log_tau
+    if log_tau is None:
+        maps = average(atmosphere)
+    else:  # One depth at a time needs no copy of the whole cube.
+        shape = grid.shape + log_tau.shape
+        maps = {name: np.empty(shape, np.float32) for name in (*PARAMETERS[:3], *names)}
+        for k, depth in enumerate(log_tau):
+            for name, values in average(atmosphere.at_depth(depth)).items():
+                maps[name][..., k] = values
+    averaged = Atmosphere(maps, grid, log_tau=log_tau)
+    return _placed_on_disc(averaged, atmosphere.world)
+
+
+def _placed_on_disc(scene: Atmosphere, world: dict[str, Any] | None) -> Atmosphere:
+    """Return `scene` with the position `world` and each pixel's mu there, or with neither."""
+    if world is None:
+        return replace(scene, mu_map=None, world=None)
     vantage = Observer.of(world)
-    mu_map = np.fmax(vantage.mu(*grid.centres()), LOWEST_MU).astype(np.float32)
-    return replace(averaged, mu=vantage.typical_mu(grid), mu_map=mu_map, world=world)
+    mu_map = np.fmax(vantage.mu(*scene.grid.centres()), LOWEST_MU).astype(np.float32)
+    return replace(scene, mu=vantage.typical_mu(scene.grid), mu_map=mu_map, world=world)
+
+
+def _scene_to_synthesise(scene: Atmosphere, observation: Observation, refine: int) -> Atmosphere:
+    """Return the part of a user's scene that the windows see, on the pixels of the synthesis."""
+    finest = observation.finest.grid
+    if scene.log_tau is not None and scene.grid.is_as_fine_as(finest):
+        # Spectra are far from linear in such an atmosphere, so it is they that are interpolated.
+        box = _box_seen(scene.grid, observation, _CROP_MARGIN)
+        inner = scene.grid.clip_box(*box)
+        # Beyond an edge the scene is mirrored, so as much is needed inside it as is seen outside.
+        rows, columns = (
+            slice(max(0, min(a.start, 2 * b.stop - a.stop)), max(a.stop, 2 * b.start - a.start))
+            for a, b in zip(box, inner, strict=True)
+        )
+        return _placed_on_disc(scene.crop(rows, columns), scene.world)
+    # Keep all the detail of a scene that is finer than asked for.
+    refine = max(refine, round(min(finest.pixel_scale) / min(scene.grid.pixel_scale)))
+    return resample(scene, _covering_grid(observation, refine))
 
 
 def _validate_scene(scene: Atmosphere) -> Atmosphere:
@@ -176,15 +214,23 @@ def _covering_grid(observation: Observation, refine: int) -> Grid:
     ky, kx = (math.ceil(d / pixel - 1e-6) for d in finest.pixel_scale)
     (ny, nx), (dy, dx) = finest.shape, finest.pixel_scale
     fine = replace(finest, shape=(ny * ky, nx * kx), pixel_scale=(dy / ky, dx / kx))
+    return fine.region(*_box_seen(fine, observation, SPLINE_REACH))
+
+
+def _box_seen(grid: Grid, observation: Observation, spare: int) -> tuple[slice, slice]:
+    """Return the rows and columns of `grid` that any window sees, and `spare` more on each side.
+
+    They may reach beyond the grid.
+    """
     ends = []
     for window in observation.windows:
         scale = window.psf_pixel_scale or window.pixel_scale
         reach = 0.0 if window.psf is None else psf_reach(window.psf, scale)
-        margin = np.divide(reach, fine.pixel_scale) + SPLINE_REACH
-        corners = np.array(fine.index(*window.grid.corners()))
+        margin = np.divide(reach, grid.pixel_scale) + spare
+        corners = np.array(grid.index(*window.grid.corners()))
         ends += [np.floor(corners.min(1) - margin), np.ceil(corners.max(1) + margin)]
     first, last = np.min(ends, 0).astype(int), np.max(ends, 0).astype(int)
-    return fine.region(slice(first[0], last[0] + 1), slice(first[1], last[1] + 1))
+    return slice(first[0], last[0] + 1), slice(first[1], last[1] + 1)
 
 
 def _observe_window(scene: Atmosphere, window: Window, observation: Observation) -> Window:
@@ -197,6 +243,7 @@ def _observe_window(scene: Atmosphere, window: Window, observation: Observation)
     for batch in np.array_split(np.arange(nw), batch_count):
         images = camera(synthesise(scene, window, window.wavelength[batch], observation))
         stokes[..., batch] = np.moveaxis(images, 0, -1).reshape(*window.grid.shape, ns, -1)
+        del images
     return replace(window, stokes=stokes)
 
 

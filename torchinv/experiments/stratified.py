@@ -64,12 +64,14 @@ def add_derived_maps(scene: Atmosphere, window: Window, mu: float) -> Atmosphere
 
     forward = _forward_model(scene, window, window.wavelength, mu)
     quiet = forward.continuum(forward.quiet_sun())
-    chunks = [
-        forward.stratification(atmosphere, pressure)
-        | {"continuum": (forward.continuum(atmosphere, pressure, pixel_mu) / quiet)[:, 0]}
-        for _, (atmosphere, pressure, pixel_mu) in _chunks(scene, forward)
-    ]
-    maps = {name: np.concatenate([chunk[name].numpy() for chunk in chunks]) for name in chunks[0]}
+    assert scene.log_tau is not None
+    maps = {name: np.empty((scene.grid.size, scene.log_tau.size), np.float32) for name in UNITS}
+    maps["continuum"] = np.empty(scene.grid.size, np.float32)
+    for chunk, (atmosphere, pressure, pixel_mu) in _chunks(scene, forward):
+        for name, values in forward.stratification(atmosphere, pressure).items():
+            maps[name][chunk] = values.numpy()
+        continuum = forward.continuum(atmosphere, pressure, pixel_mu) / quiet
+        maps["continuum"][chunk] = continuum[:, 0].numpy()
     maps = {name: v.reshape(*scene.shape, *v.shape[1:]) for name, v in maps.items()}
     units = UNITS | {"temperature": "K", "microturbulence": "km/s"}
     return replace(scene, maps=scene.maps | maps, units=units, mu=mu)
@@ -99,10 +101,11 @@ def _chunks(scene: Atmosphere, forward: "LTE") -> Iterator[tuple[slice, list[Any
     """
     import torch
 
-    flat = {name: values.reshape(scene.grid.size, -1) for name, values in scene.maps.items()}
-    optional = flat.get("gas_pressure"), None if scene.mu_map is None else scene.mu_map.ravel()
+    optional = scene.maps.get("gas_pressure"), scene.mu_map
     for start in range(0, scene.grid.size, _PIXELS_AT_ONCE):
-        chunk = slice(start, start + _PIXELS_AT_ONCE)
-        columns: list[Any] = [np.stack([flat[name][chunk] for name in forward.rows], 1)]
-        columns += [None if values is None else values[chunk] for values in optional]
+        chunk = slice(start, min(start + _PIXELS_AT_ONCE, scene.grid.size))
+        # To flatten a cropped or broadcast cube would copy the whole of it.
+        pixels = np.unravel_index(np.arange(chunk.start, chunk.stop), scene.shape)
+        columns: list[Any] = [np.stack([scene[name][pixels] for name in forward.rows], 1)]
+        columns += [None if values is None else values[pixels] for values in optional]
         yield chunk, [v if v is None else torch.tensor(v, dtype=torch.float32) for v in columns]
