@@ -41,9 +41,12 @@ class ModelSettings:
         edge: how to treat light that the PSF brings in from outside the field of view. "margin"
             also solves for a margin of pixels around it; "paper" renormalises the PSF at the edges
             instead, as in de la Cruz Rodríguez (2019).
-        fixed: parameters to hold fixed, by name. Each value is a number, an (ny, nx) array or an
-            `Atmosphere` that has this map; on the command line, a number or a file.
-        bounds: the limits [lower, upper] of parameters, by name and in their physical units.
+        fixed: parameters to hold fixed, by name. Each value is a number, a map (ny, nx), a
+            stratification (nz,) or (ny, nx, nz), or an `Atmosphere` that has this map; on the
+            command line, a number, a list or a file. A magnetic field is named by b_los, b_trans
+            and azimuth, or by field_strength, inclination and azimuth.
+        bounds: the limits [lower, upper] of parameters in their physical units, by the names that
+            `fixed` takes.
         macroturbulence: also fit a Gaussian broadening of the spectra, in km/s.
         stray_light: also fit a magnetic filling factor, and fill the rest of each pixel with this
             unpolarised profile. "local" is the mean observed Stokes I around the pixel, and "mean"
@@ -52,13 +55,18 @@ class ModelSettings:
         stray_light_radius: the half-width in arcsec of the square over which the "local" profile is
             averaged.
         catalogue: the path of a TOML file with more spectral lines.
-        physics: the forward model: milne_eddington, lte (stratified in depth), weak_field,
-            two_component, or your own as FILE.py or module.Class, which is imported and run.
+        physics: the forward model: milne_eddington, lte (stratified in depth), weak_field, or your
+            own as FILE.py or module.Class, which is imported and run. two_component is short for
+            two components of milne_eddington with the same thermal parameters.
         options: keyword arguments for the forward model, such as the `nodes` of lte.
         ties: which lines share a map of a parameter. Each key is a parameter's name, "field" or
             "thermal". Its value is "all" (one map), "multiplet" (one for each multiplet), "line"
             (one for each line), or groups such as [[fe6301,fe6302],[ca8542]]. By default each
-            multiplet has its own thermal parameters, and all lines share the others.
+            multiplet has its own thermal parameters, and all lines share the others. The key
+            "components" lists the parameters that two components share; by default, those in the
+            data's unit.
+        components: the number of atmospheres side by side in each pixel, 1 or 2. The maps of the
+            second end in _2, and share_2 is its fraction of the area.
     """
 
     oversample: int = 1
@@ -72,8 +80,11 @@ class ModelSettings:
     physics: Any = "milne_eddington"
     options: dict[str, Any] = field(default_factory=dict)
     ties: dict[str, Any] = field(default_factory=dict)
+    components: int = 1
 
     def __post_init__(self) -> None:
+        if self.components not in (1, 2):
+            raise InputError(f"model.components is {self.components!r}. Give 1 or 2.")
         _check_at_least("model.oversample", self.oversample, 1)
         if self.oversample % 1 or self.oversample > MAX_OVERSAMPLING:
             raise InputError(
@@ -97,7 +108,7 @@ class ModelSettings:
         plain = {}
         for name, value in getattr(self, key).items():
             label = f"model.{key}.{name}"
-            value = in_axis_order(value, ("y", "x"), label)
+            value = in_axis_order(value, ("y", "x", "log_tau"), label)
             if has_unit(value):
                 value = in_unit(value, standard_unit(name) if is_built_in else None, label)
             plain[name] = value

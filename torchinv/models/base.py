@@ -1,7 +1,7 @@
 """The interface of a forward model, through which an inversion uses any physics."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -154,10 +154,13 @@ class ForwardModel(ABC):
         is_raw: whether `spectra` gives the light before the instrument, which is the default. It is
             False for a model that returns the window's own samples, with the spectral profile and
             the frame of Q and U applied.
+        named_maps: the maps of the magnetic field that the user's options refer to, such as
+            "inclination" if it was given nodes. The field is solved for in a form that has them.
     """
 
     log_tau: Sequence[float] = ()
     is_raw = True
+    named_maps: Collection[str] = ()
 
     def __init__(self, survey: Survey) -> None:
         self.survey = survey

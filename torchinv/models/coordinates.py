@@ -1,8 +1,9 @@
 """The change of variables between a model's maps and the unknowns that the solver sees."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from torchinv.data import InputError
 from torchinv.models.parameters import CARTESIAN, FIELD, FIELD_NAMES, FieldNames, Parameter
-from torchinv.models.values import SOFTENING, Field, Values
+from torchinv.models.values import SOFTENING, Field, Values, transverse_components
 
 #: Tensors by name, each (..., 1), or (..., nz) for a map that varies with depth.
 Maps = dict[str, Tensor]
@@ -41,6 +42,15 @@ def is_unconstrained_field(parameters: Sequence[Parameter], suffix: str) -> bool
     return ranges == (0, 0, 180, 180) and is_strong and strength.form == "linear"
 
 
+def unwrap(angles: Tensor, period: float) -> Tensor:
+    """Remove the jumps by a `period` along the last axis, so that `angles` can be interpolated.
+
+    >>> unwrap(torch.tensor([170.0, 179.0, 1.0]), 180).tolist()
+    [170.0, 179.0, 181.0]
+    """
+    return angles - period * (angles.diff(prepend=angles[..., :1]) / period).round().cumsum(-1)
+
+
 @dataclass(frozen=True)
 class Coordinates:
     """The change of variables between the parameters' maps and the solver's unknowns x (p, ...).
@@ -52,11 +62,16 @@ class Coordinates:
         cartesian: the suffixes of the fields that are solved for as `CARTESIAN`. `b_los` has the
             nodes of the strength, and the other two those of the azimuth.
         log_tau: the depths of the maps whose parameters have nodes.
+        cylindrical: those of `cartesian` whose transverse part is solved for as `b_trans`, on the
+            nodes of the inclination, and `azimuth`.
+        overrides: a field's `b_los` or `b_trans` that has bounds or nodes of its own.
     """
 
     parameters: tuple[Parameter, ...]
     cartesian: tuple[str, ...] = ()
     log_tau: tuple[float, ...] = ()
+    cylindrical: tuple[str, ...] = ()
+    overrides: tuple[Parameter, ...] = ()
 
     @property
     def fields(self) -> list[FieldNames]:
@@ -68,13 +83,63 @@ class Coordinates:
         """The parameters as they are solved for, with Cartesian components where chosen."""
         solved = {parameter.name: parameter for parameter in self.parameters}
         for suffix in self.cartesian:
-            strength, _, azimuth = (solved[name + suffix] for name in FIELD_NAMES)
+            strength, inclination, azimuth = (solved[name + suffix] for name in FIELD_NAMES)
+            field = FieldNames.with_suffix(suffix)
             signed = replace(strength, lower=-strength.upper)
-            for old, new, nodes_from in zip(
-                FIELD_NAMES, CARTESIAN, (strength, azimuth, azimuth), strict=True
-            ):
-                solved[old + suffix] = replace(signed, name=new + suffix, nodes=nodes_from.nodes)
-        return tuple(solved.values())
+            solved[strength.name] = replace(signed, name=field.b_los)
+            if suffix in self.cylindrical:
+                across = replace(strength, name=field.b_trans, nodes=inclination.nodes)
+                solved[inclination.name] = across
+            else:
+                solved[inclination.name] = replace(signed, name=field.b_q, nodes=azimuth.nodes)
+                solved[azimuth.name] = replace(signed, name=field.b_u, nodes=azimuth.nodes)
+        overrides = {parameter.name: parameter for parameter in self.overrides}
+        return tuple(overrides.get(parameter.name, parameter) for parameter in solved.values())
+
+    def changed(self, name: str, **attributes: Any) -> "Coordinates":
+        """Return a copy in which the solved parameter `name` has other `attributes`."""
+        (new,) = (replace(p, **attributes) for p in self.solved if p.name == name)
+        if any(parameter.name == name for parameter in self.parameters):
+            parameters = tuple(new if p.name == name else p for p in self.parameters)
+            return replace(self, parameters=parameters)
+        return replace(self, overrides=(*(p for p in self.overrides if p.name != name), new))
+
+    def at_every_depth(self, names: Iterable[str]) -> "Coordinates":
+        """Return a copy with a node at each depth, for those solved `names` that have any nodes.
+
+        They lose their depth prior, and can take any stratification.
+        """
+        stratified = {parameter.name for parameter in self.solved if parameter.nodes}
+        for name in sorted(stratified.intersection(names)):
+            self = self.changed(name, nodes=self.log_tau, profile=(), bends=())
+        return self
+
+    def select(self, names: Mapping[str, str]) -> tuple["Coordinates", list[int]]:
+        """Return the coordinates of some parameters under new names, and their rows in x.
+
+        Args:
+            names: the present name of each wanted parameter, by its new name. The parameters of a
+                field that is solved for in components must be taken together, without a suffix.
+        """
+        pairs = {
+            p.name: (p, solved) for p, solved in zip(self.parameters, self.solved, strict=True)
+        }
+        parameters = tuple(replace(pairs[old][0], name=new) for new, old in names.items())
+        suffix = names.get(FIELD_NAMES[0], "").removeprefix(FIELD_NAMES[0])
+        own = Coordinates(
+            parameters,
+            ("",) if suffix in self.cartesian else (),
+            self.log_tau,
+            ("",) if suffix in self.cylindrical else (),
+        )
+        solved = [pairs[old][1] for old in names.values()]
+        overrides = tuple(
+            replace(theirs, name=ours.name)
+            for ours, theirs in zip(own.solved, solved, strict=True)
+            if theirs in self.overrides
+        )
+        rows = [row for p in solved for row in range(len(self.unknowns))[self.rows(p.name)]]
+        return replace(own, overrides=overrides), rows
 
     @cached_property
     def unknowns(self) -> tuple[Parameter, ...]:
@@ -97,7 +162,7 @@ class Coordinates:
         Only `b_q` and `b_u` at the same node are mixed.
         """
         partners = list(range(len(self.unknowns)))
-        for suffix in self.cartesian:
+        for suffix in set(self.cartesian) - set(self.cylindrical):
             q, u = (self.rows(name + suffix) for name in CARTESIAN[1:])
             partners[q], partners[u] = partners[u], partners[q]
         return partners
@@ -191,19 +256,15 @@ class Coordinates:
         for suffix in self.cartesian:
             strength, inclination, azimuth = (maps[name + suffix] for name in FIELD_NAMES)
             across = strength * inclination.deg2rad().sin()
-            angle = 2 * azimuth.deg2rad()
-            parts = (
-                strength * inclination.deg2rad().cos(),
-                across * angle.cos(),
-                across * angle.sin(),
-            )
+            parts = strength * inclination.deg2rad().cos(), *transverse_components(across, azimuth)
             maps |= {name + suffix: part for name, part in zip(CARTESIAN, parts, strict=True)}
+            maps[FieldNames.with_suffix(suffix).b_trans] = across
         rows = [row for p in self.solved for row in self.encode_one(p, maps[p.name])]
         return torch.stack(torch.broadcast_tensors(*rows))
 
     def encode_one(self, parameter: Parameter, values: Tensor) -> Tensor:
         """Convert the map of one solved parameter to its unknowns (nodes or 1, ...)."""
-        values = parameter.encode(values)
+        values = parameter.encode(unwrap(values, parameter.period) if parameter.period else values)
         if values.shape[-1] > 1:
             values = values - values.new_tensor(self._split_profile(parameter)[1])
             values = values @ values.new_tensor(np.linalg.pinv(self.basis(parameter)))
@@ -232,11 +293,17 @@ class Coordinates:
         maps = dict(profiles)
         fields = {}
         for suffix in self.cartesian:
+            field = FieldNames.with_suffix(suffix)
+            if suffix in self.cylindrical:
+                transverse = transverse_components(maps[field.b_trans], maps[field.azimuth])
+                maps[field.b_q], maps[field.b_u] = transverse
             along, q, u = (maps[name + suffix] for name in CARTESIAN)
             across = (q * q + u * u + SOFTENING).sqrt()
             names = [n + suffix for n in FIELD_NAMES]
             angles = torch.atan2(across, along).rad2deg(), torch.atan2(u, q + 1e-9).rad2deg() / 2
             maps |= dict(zip(names, (torch.hypot(along, across), *angles), strict=True))
+            if suffix in self.cylindrical:  # A fixed azimuth holds even without a transverse field.
+                maps[field.azimuth] = profiles[field.azimuth]
             fields[tuple(names)] = Field.from_cartesian(along, q, u)
         return Values(maps, fields)
 

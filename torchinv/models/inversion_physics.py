@@ -9,18 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchinv.data import Atmosphere, InputError, Window, check_choice
+from torchinv.data import Atmosphere, InputError, Window
 from torchinv.data.lines import Line
 from torchinv.data.settings import ModelSettings
 from torchinv.devices.workspace import Workspace
 from torchinv.models.base import Band, ForwardModel, SpectralKernel, Survey
-from torchinv.models.coordinates import Coordinates, Maps, field_suffixes, is_unconstrained_field
-from torchinv.models.parameters import FIELD_NAMES, Parameter, with_bounds
-from torchinv.models.registry import is_built_in, make_model
+from torchinv.models.coordinates import Coordinates, Maps, field_suffixes
+from torchinv.models.mixture import TIES_KEY, Mixture
+from torchinv.models.parameters import Parameter
+from torchinv.models.registry import component_model, is_built_in, make_components
 from torchinv.models.spectral.autograd_kernel import AutogradKernel
 from torchinv.models.spectral.extras import FILLING_FACTOR, MACROTURBULENCE
 from torchinv.models.spectral.window_model import WindowModel, make_window_model
 from torchinv.models.ties import TiedLines, tie_lines
+from torchinv.models.user_constraints import choose_coordinates, constrainable_names, fixed_values
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,19 +67,26 @@ class Physics:
         Args:
             windows: each window with its lines and the Stokes parameters that are used, the finest
                 window first.
-            named: the parameters that other settings refer to by name. A magnetic field is solved
-                for as strength and angles if one of those three is named, fixed or bounded.
+            named: the parameters that other settings refer to by name. They decide the form in
+                which a magnetic field is solved for; see `choose_coordinates`.
             given: an atmosphere whose spectra are to be synthesised, or None for a fit.
         """
-        model = make_model(settings.physics, survey, settings.options)
+        model = make_components(settings, survey)
+        settings = replace(settings, ties={k: v for k, v in settings.ties.items() if k != TIES_KEY})
         if given is not None:
             model = model.for_atmosphere(given)
         physics = cls._of_model(model, settings, windows, named)
+        rules: dict[str, Any] = {
+            "fixed": physics.fixed,
+            "bounds": settings.bounds,
+            "ties": settings.ties,
+        }
         ladder = {}
         for name, simpler in model.ladder().items():
-            known = {p.name for p in (*simpler.parameters(survey.lines[0]), *physics.extras)}
-            rules = {key: getattr(settings, key).items() for key in ("fixed", "bounds", "ties")}
-            kept: dict[str, Any] = {k: {n: v for n, v in rules[k] if n in known} for k in rules}
+            known = constrainable_names([*simpler.parameters(survey.lines[0]), *physics.extras])
+            kept: dict[str, Any] = {
+                k: {n: rules[k][n] for n in rules[k] if n in known} for k in rules
+            }
             ladder[name] = cls._of_model(simpler, replace(settings, **kept), windows)
         return replace(physics, ladder=ladder)
 
@@ -107,26 +116,21 @@ class Physics:
             name = taken.pop()
             key = "macroturbulence" if name == MACROTURBULENCE.name else "stray_light"
             raise InputError(f"the forward model has a {name} already. Leave model.{key} out.")
-        parameters = with_bounds([*declared, *extras], settings.bounds)
-        for name in settings.fixed:
-            check_choice("model.fixed", name, [parameter.name for parameter in parameters])
-        constrained = {*settings.fixed, *settings.bounds, *named}
+        parameters = [*declared, *extras]
+        shape = windows[0][0].grid.refined(settings.oversample).shape
+        fixed = fixed_values(settings.fixed, parameters, model.log_tau, shape)
+        coordinates = choose_coordinates(
+            parameters, model.log_tau, replace(settings, fixed=fixed), {*named, *model.named_maps}
+        )
         observed = {}
-        cartesian = []
-        for suffix in field_suffixes(declared):
+        for suffix in field_suffixes(declared) if model.is_raw else ():
             field_lines = {
                 k for f in families if f"azimuth{suffix}" in f.names.values() for k in f.lines
             }
-            if model.is_raw:
-                observed[suffix] = "".join(
-                    used for _, its_lines, used in windows if field_lines & set(its_lines)
-                )
-            if is_unconstrained_field(declared, suffix) and not constrained & {
-                name + suffix for name in FIELD_NAMES
-            }:
-                cartesian.append(suffix)
-        coordinates = Coordinates(parameters, tuple(cartesian), tuple(model.log_tau))
-        return cls(model, lines, families, extras, coordinates, observed, settings.fixed)
+            observed[suffix] = "".join(
+                used for _, its_lines, used in windows if field_lines & set(its_lines)
+            )
+        return cls(model, lines, families, extras, coordinates, observed, fixed)
 
     @property
     def log_tau(self) -> np.ndarray | None:
@@ -164,9 +168,10 @@ class Physics:
                 raise InputError(
                     f"model.ties: {self.model.name} has one set of maps for all lines."
                 )
-            can_share_trace = is_built_in(self.model)
+            component = component_model(self.model)
+            key = (type(component), repr(vars(component))) if is_built_in(component) else None
             kernel = kernel or AutogradKernel(
-                self.model, band, coordinates, self.families, q_angle, can_share_trace
+                self.model, band, coordinates, self.families, q_angle, key
             )
             for compiled in kernel.compiled:
                 compiled.scratch = work.scratch
@@ -189,8 +194,11 @@ class Physics:
         """Return a map of every parameter, filling in those that `maps` lacks.
 
         Another family's map is copied from the first family's, scaled by the ratio of their `start`
-        values. Any other missing map is the constant first guess.
+        values, and a second component's from the first's. Any other missing map is the constant
+        first guess.
         """
+        if isinstance(self.model, Mixture):
+            maps = self.model.with_twins(maps)
         complete = self.starts(like)
         start = {p.name: p.start for p in self.coordinates.parameters}
         for family in self.families:

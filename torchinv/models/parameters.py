@@ -1,8 +1,7 @@
 """The declaration of a forward model's parameters, and the standard ones for field and flow."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -143,16 +142,3 @@ class FieldNames(NamedTuple):
 def field_kind(name: str) -> str | None:
     """Return the `Parameter.kind` of the parameter or map `name`."""
     return next((kind for kind in (*FIELD_NAMES, *CARTESIAN) if name.startswith(kind)), None)
-
-
-def with_bounds(
-    parameters: Sequence[Parameter], bounds: Mapping[str, Sequence[float]]
-) -> tuple[Parameter, ...]:
-    """Return `parameters` with the user's `bounds`, [lower, upper] by name, replacing their own."""
-    by_name = {parameter.name: parameter for parameter in parameters}
-    for name, pair in bounds.items():
-        check_choice("model.bounds", name, by_name)
-        if len(pair) != 2 or not pair[0] <= pair[1]:
-            raise InputError(f"model.bounds.{name} is {list(pair)}. Give [lower, upper].")
-        by_name[name] = replace(by_name[name], lower=pair[0], upper=pair[1])
-    return tuple(by_name.values())

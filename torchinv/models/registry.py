@@ -9,17 +9,45 @@ from typing import Any
 
 from torchinv.data import InputError, check_choice
 from torchinv.data.lines import Line
+from torchinv.data.settings import ModelSettings
 from torchinv.models.base import ForwardModel, Survey
 from torchinv.models.custom import CustomModel, CustomModelAdapter
+from torchinv.models.mixture import TIES_KEY, Mixture
+from torchinv.models.mixture_guesses import SECOND
 from torchinv.models.parameters import Parameter
 
-#: The import path of each built-in model, by its name in `model.physics`.
+#: The import path of each built-in model, by its name in `model.physics`. "two_component" is short
+#: for two components of Milne-Eddington that share their thermal parameters.
 BUILT_IN = {
     "lte": "torchinv.models.lte.model:LTEModel",
     "milne_eddington": "torchinv.models.milne_eddington.model:MilneEddingtonModel",
-    "two_component": "torchinv.models.two_component:TwoComponent",
+    "two_component": "torchinv.models.milne_eddington.model:MilneEddingtonModel",
     "weak_field": "torchinv.models.weak_field:WeakField",
 }
+
+
+def make_components(settings: ModelSettings, survey: Survey) -> ForwardModel:
+    """Construct the forward model of `settings`, as a `Mixture` if it has two components.
+
+    In an option that is a dictionary, such as `nodes`, a key NAME_2 gives the second component's
+    value of NAME.
+    """
+    is_shorthand = isinstance(settings.physics, str) and settings.physics == "two_component"
+    if settings.components == 1 and not is_shorthand:
+        if TIES_KEY in settings.ties:
+            raise InputError(f"model.ties.{TIES_KEY} needs model.components=2. Add that.")
+        return make_model(settings.physics, survey, settings.options)
+    options, second_options = dict(settings.options), dict(settings.options)
+    has_own_options = False
+    for key, option in settings.options.items():
+        if isinstance(option, Mapping) and (own := [k for k in option if str(k).endswith(SECOND)]):
+            options[key] = {k: value for k, value in option.items() if k not in own}
+            second_options[key] = options[key] | {k.removesuffix(SECOND): option[k] for k in own}
+            has_own_options = True
+    first = make_model(settings.physics, survey, options)
+    second = make_model(settings.physics, survey, second_options) if has_own_options else first
+    tied = settings.ties.get(TIES_KEY, ["thermal"] if is_shorthand else None)
+    return Mixture(first, second, tied, (settings.fixed, settings.bounds))
 
 
 def make_model(physics: Any, survey: Survey, options: Mapping[str, Any]) -> ForwardModel:
@@ -91,8 +119,14 @@ def _check_parameters(model: ForwardModel, lines: Sequence[Line]) -> None:
             )
 
 
+def component_model(model: ForwardModel) -> ForwardModel:
+    """Return the model of the first component of a `Mixture`, and any other `model` as it is."""
+    return model.first if isinstance(model, Mixture) else model
+
+
 def is_built_in(model: ForwardModel) -> bool:
     """Tell whether `model` is built in, and so has no user's code that may change between fits."""
+    model = component_model(model)
     return f"{type(model).__module__}:{type(model).__qualname__}" in BUILT_IN.values()
 
 

@@ -22,6 +22,12 @@ class UnknownParameter(InputError, KeyError):
     __str__ = InputError.__str__  # That of `KeyError` would put the message in quotes.
 
 
+def transverse_components(across: Tensor, azimuth: Tensor) -> tuple[Tensor, Tensor]:
+    """Return b_q and b_u: `across` in G times the cosine and sine of twice `azimuth` in degrees."""
+    angle = 2 * azimuth.deg2rad()
+    return across * angle.cos(), across * angle.sin()
+
+
 class Field(NamedTuple):
     """A magnetic field as the factors that enter the propagation matrix, each (n, 1) or (n, nz).
 
@@ -60,6 +66,11 @@ class Field(NamedTuple):
         inverse = torch.reciprocal(across_squared + along * along)
         linear, sin_squared = across_squared.sqrt() * inverse, across_squared * inverse
         return cls(inverse.rsqrt(), along * inverse.sqrt(), sin_squared, q * linear, u * linear)
+
+    @classmethod
+    def from_cylindrical(cls, along: Tensor, across: Tensor, azimuth: Tensor) -> "Field":
+        """Make a field from B cos(inc) and B sin(inc) in G, and its azimuth in degrees."""
+        return cls.from_cartesian(along, *transverse_components(across, azimuth))
 
 
 @dataclass(frozen=True)
@@ -124,5 +135,9 @@ class Values:
         For example, `p.component("_2")["velocity"]` is `p["velocity_2"]`, so the same code can
         compute a second atmosphere.
         """
-        suffixed = {k.removesuffix(suffix): v for k, v in self.names.items() if k.endswith(suffix)}
-        return replace(self, names={**self.names, **suffixed})
+        names = self.names or {name: name for name in self.maps}
+        suffixed = {k.removesuffix(suffix): v for k, v in names.items() if k.endswith(suffix)}
+        lines = {
+            k.removesuffix(suffix): v for k, v in self.references.items() if k.endswith(suffix)
+        }
+        return replace(self, names={**names, **suffixed}, references={**self.references, **lines})

@@ -36,7 +36,8 @@ def check_bounds(
         is_poor: whether the fit has a misfit, in which case fewer pixels suffice.
     """
     entries = []
-    for parameter in _free_parameters(physics):
+    overrides = (p for p in physics.coordinates.overrides if p.name not in physics.fixed)
+    for parameter in (*_free_parameters(physics), *overrides):
         values = _finite_subsample(model, model[parameter.name])
         for side, bound in (("lower", parameter.lower), ("upper", parameter.upper)):
             is_natural = bound == 0 or (bound == 1 and not parameter.unit)
@@ -99,7 +100,7 @@ def check_constraints(result: Result, physics: Physics, samples: int) -> Iterato
     for suffix, observed_stokes in physics.observed_stokes.items():
         field = FieldNames.with_suffix(suffix)
         strength, inclination = field.field_strength, field.inclination
-        if inclination in physics.fixed or strength in physics.fixed:
+        if physics.fixed.keys() & {inclination, strength, field.b_los, field.b_trans}:
             continue
         if not set(observed_stokes) & set("QU"):
             sign = "" if "V" in observed_stokes else f", and without V {field.b_los} has no sign"
@@ -117,7 +118,9 @@ def check_constraints(result: Result, physics: Physics, samples: int) -> Iterato
                 f"Add V, or set model.fixed.{inclination}.",
             )
     free = list(_free_parameters(physics))
-    if samples < (count := sum(len(parameter.nodes) or 1 for parameter in free)):
+    unknowns = physics.coordinates.unknowns
+    count = sum(u.name not in physics.fixed and u.lower < u.upper for u in unknowns)
+    if samples < count:
         yield Finding(
             "unconstrained",
             f"a pixel has {samples} samples for {count} unknowns, so many models fit it equally "

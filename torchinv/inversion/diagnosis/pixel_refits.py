@@ -13,6 +13,8 @@ from torchinv.data.settings import ModelSettings, NoiseSettings, replace_setting
 from torchinv.inversion.diagnosis.residuals import ResidualSample
 from torchinv.inversion.methods.simpler_models import fit_pixels
 from torchinv.inversion.setup.job import Job, prepare
+from torchinv.models.mixture import TIES_KEY
+from torchinv.models.user_constraints import constrainable_names
 from torchinv.utils.concurrency import silencing
 
 #: The most pixels that are refitted.
@@ -245,7 +247,14 @@ class PixelRefits:
             return np.full(data.shape[:2], np.nan)
         squares = ((spectra.stokes - data) / sigma) ** 2
         count = np.isfinite(squares).sum((2, 3))
-        free = count - len(trial.physics.coordinates.unknowns) + len(plain.fixed)
+        free = (
+            count
+            - len(trial.physics.coordinates.unknowns)
+            + sum(
+                unknown.name in trial.physics.fixed
+                for unknown in trial.physics.coordinates.unknowns
+            )
+        )
         return np.where(free > 0.3 * count, np.nansum(squares, (2, 3)) / free, np.nan)
 
 
@@ -257,14 +266,14 @@ def refit_model_settings(job: Job, windows: Sequence[Window]) -> ModelSettings:
     """
     given = job.settings.model
     physics = job.physics
-    lines = [physics.lines[window.name][0] for window in windows]
-    names = {p.name for line in lines for p in (*physics.model.parameters(line), *physics.extras)}
+    line = physics.lines[windows[0].name][0]
+    names = constrainable_names([*physics.model.parameters(line), *physics.extras])
     return replace(
         given,
         oversample=1,
         fixed={k: v for k, v in given.fixed.items() if k in names and isinstance(v, Real)},
         bounds={k: v for k, v in given.bounds.items() if k in names},
-        ties={k: v for k, v in given.ties.items() if isinstance(v, str)},
+        ties={k: v for k, v in given.ties.items() if isinstance(v, str) or k == TIES_KEY},
         stray_light=None if given.stray_light is None else "mean",
     )
 

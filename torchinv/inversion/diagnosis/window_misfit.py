@@ -9,6 +9,7 @@ from torchinv.data import Finding, Window, WindowFit
 from torchinv.inversion.diagnosis.map_samples import percent, subsample_map, subsample_slices
 from torchinv.inversion.diagnosis.residuals import ResidualSample
 from torchinv.inversion.setup.job import Job
+from torchinv.models.mixture import Mixture
 
 #: The chi2 of a window above which it is reported even without a cause. Real spectra reach 2 or 3
 #: through asymmetries that a simple model lacks.
@@ -23,7 +24,7 @@ _EXTREME_FACTOR = 30.0
 
 #: For each of torchinv's forward models, the setting to try if it does not fit.
 _RICHER_MODELS = {
-    "milne_eddington": "model.physics=lte for asymmetric lines, or two_component for extra lobes",
+    "milne_eddington": "model.physics=lte for asymmetric lines",
     "two_component": "model.physics=lte for asymmetric lines",
     "weak_field": "model.physics=milne_eddington",
     "lte": "more model.options.nodes",
@@ -135,6 +136,8 @@ class WindowMisfit:
             isinstance(settings.model.physics, str) and settings.model.physics in _RICHER_MODELS
         )
         richer = [_RICHER_MODELS[settings.model.physics] if is_known else "another model.physics"]
+        if not isinstance(self.job.physics.model, Mixture):
+            richer.append("model.components=2 for extra lobes, or a field in a part of the pixel")
         if settings.model.stray_light is None:
             richer.append("model.stray_light for light from elsewhere")
         if settings.method != "coupled" and self.window.psf is not None:

@@ -27,6 +27,7 @@ _RECORDED_KEYS = (
     "edge",
     "catalogue",
     "macroturbulence",
+    "components",
 )
 
 

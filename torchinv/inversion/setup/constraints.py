@@ -11,9 +11,10 @@ from torchinv.data.unit_checks import convert_map_units
 from torchinv.devices.workspace import Workspace
 from torchinv.inversion.setup.domain import Domain
 from torchinv.inversion.setup.regrid import grids_overlap, interpolate, overlap_slices, retime
-from torchinv.models.coordinates import field_suffixes
+from torchinv.models.coordinates import field_suffixes, unwrap
 from torchinv.models.inversion_physics import Physics
-from torchinv.models.parameters import FIELD_NAMES, FieldNames, Parameter, field_kind
+from torchinv.models.parameters import CARTESIAN, FIELD_NAMES, FieldNames, Parameter, field_kind
+from torchinv.models.user_constraints import is_single_pixel
 from torchinv.utils.numeric_input import real_numbers
 
 #: The lower bound, in G, of a magnetic field component whose sign is not observed. It keeps the
@@ -36,16 +37,18 @@ def bounds_of_unknowns(physics: Physics, domain: Domain, work: Workspace) -> tup
     lower, upper = (bound.to(work.like).reshape(-1, 1, 1, 1) for bound in coordinates.bounds())
     for suffix in physics.without_azimuth:
         field = FieldNames.with_suffix(suffix)
-        is_cartesian = suffix in coordinates.cartesian
+        is_cylindrical = suffix in coordinates.cylindrical
+        is_cartesian = suffix in coordinates.cartesian and not is_cylindrical
         fixed = coordinates.rows(field.b_u if is_cartesian else field.azimuth)
         lower[fixed] = upper[fixed] = 0
-        if is_cartesian:
-            transverse = coordinates.rows(field.b_q)
-            minimum = _MIN_FIELD / coordinates.unknowns[transverse.start].scale
-            lower[transverse] = minimum
+        if suffix in coordinates.cartesian:
+            unsigned = [field.b_trans if is_cylindrical else field.b_q]
             if "V" not in physics.observed_stokes[suffix]:
-                lower[coordinates.rows(field.b_los)] = minimum
-    for parameter in (p for p in coordinates.parameters if p.name in physics.fixed):
+                unsigned.append(field.b_los)
+            for parameter in coordinates.solved:
+                if parameter.name in unsigned and parameter not in coordinates.overrides:
+                    lower[coordinates.rows(parameter.name)] = _MIN_FIELD / parameter.scale
+    for parameter in (p for p in coordinates.solved if p.name in physics.fixed):
         x = coordinates.encode_one(parameter, _fixed_map(parameter, physics, domain, work))
         # A width or a temperature must be positive; a fraction or an intensity need not be.
         is_positive = parameter.lower > 0 and parameter.unit not in ("", "data")
@@ -92,7 +95,10 @@ def encode_model(
         }
         maps = physics.guess(first_family.lines[0], guess_inputs) | maps
     # Angles cannot be interpolated, so the magnetic field is regridded in Cartesian components.
-    cartesian = replace(coordinates, cartesian=field_suffixes(coordinates.parameters))
+    suffixes = field_suffixes(coordinates.parameters)
+    cartesian = replace(coordinates, cartesian=suffixes, cylindrical=())
+    if cartesian != coordinates:  # The nodes of one form do not suit the other.
+        cartesian = cartesian.at_every_depth(name + s for name in CARTESIAN for s in suffixes)
     x = cartesian.encode(physics.complete_maps(maps, work.like))
     x = _interpolate_to_domain(x.movedim(0, -1), model, domain, setting).movedim(-1, 0).contiguous()
     return x if cartesian == coordinates else coordinates.encode(cartesian.decode(x))
@@ -101,7 +107,7 @@ def encode_model(
 def _fixed_map(parameter: Parameter, physics: Physics, domain: Domain, work: Workspace) -> Tensor:
     """Return the values that `model.fixed` gives a parameter, in physical units, on `domain`.
 
-    The shape is (nt, ny, nx, 1 or nz), or (1, 1, 1, 1) for a single number.
+    The shape is (nt, ny, nx, 1 or nz), or (1, 1, 1, 1 or nz) if all pixels have the same values.
     """
     name = parameter.name
     setting = f"model.fixed.{name}"
@@ -115,11 +121,16 @@ def _fixed_map(parameter: Parameter, physics: Physics, domain: Domain, work: Wor
         if array.shape != domain.whole.shape:
             raise InputError(f"{setting} has shape {array.shape}. Give it as {domain.whole.shape}.")
         value = Atmosphere({name: array}, domain.whole)
-    if name not in value.maps:
+    if name not in (*value.maps, *value.derived):
         raise InputError(f"{setting}: the model has no map of {name}. Give one that has.")
-    value = convert_map_units(_crop_to_domain(value, domain, setting), {name: parameter.unit})
+    is_uniform = is_single_pixel(value)
+    if not is_uniform:
+        value = _crop_to_domain(value, domain, setting)
+    value = convert_map_units(value, {name: parameter.unit})
     depths = physics.coordinates.log_tau if parameter.nodes else _TYPICAL_DEPTH
     values = _map_at_depths(value, name, depths, work)
+    if is_uniform:
+        return values[None]
     if not parameter.period:
         return _interpolate_to_domain(values, value, domain, setting)
     radians = 2 * np.pi / parameter.period
@@ -155,7 +166,7 @@ def _map_at_depths(
         return values[..., None]
     if field_kind(name) == "azimuth":
         # Unwrap it, so that the interpolation from 179° to 1° does not pass through 90°.
-        values = values - 180 * (values.diff(prepend=values[..., :1]) / 180).round().cumsum(-1)
+        values = unwrap(values, 180)
     order = np.argsort(model.log_tau)
     rows = [np.interp(log_tau, model.log_tau[order], row[order]) for row in np.eye(len(order))]
     return values @ work.tensor(rows)

@@ -57,8 +57,9 @@ class LTEModel(ForwardModel):
     nodes in log tau. The gas pressure follows from hydrostatic equilibrium.
 
     Args:
-        nodes: for temperature, b_los, b_trans, velocity or microturbulence, a number of nodes or a
-            list of their log tau.
+        nodes: a number of nodes, or a list of their log tau, for any of temperature, velocity,
+            microturbulence and azimuth, and either b_los and b_trans or field_strength and
+            inclination.
         smoothness: a fixed factor on the penalty of changes with depth. By default the penalty
             adapts to each pixel's spectra.
         continuum: the quiet Sun's continuum intensity at the data's mu, in the data's unit. It sets
@@ -104,6 +105,7 @@ class LTEModel(ForwardModel):
             DepthGrid(depths), mixture, *reference_continuum(survey, continuum)
         )
         self._set_depths(depths, place_nodes(nodes or {}, depths))
+        self.named_maps = tuple(nodes or ())
 
     def _set_depths(self, log_tau: tuple[float, ...], nodes: dict[str, tuple[float, ...]]) -> None:
         """Adopt a grid of depths and the nodes on it, and drop the tables of any earlier grid."""
@@ -139,10 +141,7 @@ class LTEModel(ForwardModel):
 
     def ladder(self) -> Mapping[str, ForwardModel]:
         """Return Milne-Eddington, and then this model with few nodes on a coarser grid."""
-        counts = {
-            key: min(max_count, len(self.nodes[name]))
-            for key, (name, max_count) in FIRST_CYCLE.items()
-        }
+        counts = {name: min(most, len(self.nodes[name])) for name, most in FIRST_CYCLE.items()}
         top, bottom = self.log_tau[0], self.log_tau[-1]
         depths = _even_depths(top, bottom, max(0.2, self.log_tau[1] - top))
         coarse = copy(self)
@@ -171,7 +170,8 @@ class LTEModel(ForwardModel):
                 "model.ties: in LTE all lines share one atmosphere, and see it at their own "
                 "depths. Leave that key out."
             )
-        closest = min(np.diff(nodes).min(initial=math.inf) for nodes in self.nodes.values())
+        places = (parameter.nodes for parameter in coordinates.solved)
+        closest = min(np.diff(nodes).min(initial=math.inf) for nodes in places)
         setup = replace(self.setup, depths=DepthGrid(subsample_depths(self.log_tau, closest / 1.5)))
         return NodeKernel(setup, self.top_pressure, band, coordinates)
 

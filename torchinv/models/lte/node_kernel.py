@@ -42,6 +42,8 @@ class NodeKernel(SpectralKernel):
             spline(depths, np.eye(len(depths)), setup.depths.log_tau).T
         )
         field = Field.from_cartesian if coordinates.cartesian else Field.from_angles
+        if coordinates.cylindrical:
+            field = Field.from_cylindrical
         view = band.components, band.window.q_angle
         self.transfer = SpectrumTransfer(setup, band.wavelength, band.lines, view, field, like)
         self.compiled = self.transfer.kernels

@@ -8,23 +8,26 @@ import numpy as np
 
 from torchinv.data import InputError, check_choice
 
-#: The default number of nodes for each key of `model.options.nodes`.
-DEFAULT_NODE_COUNTS = {
+#: The default number of nodes of each parameter.
+_DEFAULT_COUNTS = {
     "temperature": 14,
-    "b_los": 6,
-    "b_trans": 4,
+    "field_strength": 6,
+    "inclination": 4,
+    "azimuth": 4,
     "velocity": 8,
     "microturbulence": 1,
 }
-#: For each key of `model.options.nodes`, the parameter that gets those nodes, and the most nodes
-#: that it has in the first, rough LTE fit.
+#: The most nodes that each parameter has in the first, rough LTE fit.
 FIRST_CYCLE = {
-    "temperature": ("temperature", 4),
-    "b_los": ("field_strength", 2),
-    "b_trans": ("azimuth", 1),
-    "velocity": ("velocity", 2),
-    "microturbulence": ("microturbulence", 1),
+    "temperature": 4,
+    "field_strength": 2,
+    "inclination": 1,
+    "azimuth": 1,
+    "velocity": 2,
+    "microturbulence": 1,
 }
+#: The parameters whose nodes the components of the field take; see `Coordinates`.
+_FIELD_COMPONENTS = {"b_los": ("field_strength",), "b_trans": ("inclination", "azimuth")}
 #: The density of nodes at log tau = 0 over that at log tau = -4. The lines and the continuum
 #: constrain the atmosphere best near the surface.
 _SURFACE_NODE_DENSITY = 2.5
@@ -41,12 +44,21 @@ def place_nodes(given: Mapping[str, Any], log_tau: Sequence[float]) -> dict[str,
             f"model.options.nodes is {given!r}. Give such as {{temperature:5,velocity:3}}."
         )
     for key in given:
-        check_choice("model.options.nodes", key, DEFAULT_NODE_COUNTS)
-    nodes = {
-        FIRST_CYCLE[k][0]: _node_depths(k, v, log_tau)
-        for k, v in {**DEFAULT_NODE_COUNTS, **given}.items()
+        check_choice("model.options.nodes", key, [*_DEFAULT_COUNTS, *_FIELD_COMPONENTS])
+    if given.keys() & _FIELD_COMPONENTS.keys() and given.keys() & {"field_strength", "inclination"}:
+        raise InputError(
+            f"model.options.nodes names {', '.join(given)}. Describe the field either by "
+            "field_strength and inclination, or by b_los and b_trans."
+        )
+    nodes = {}
+    # The components come before the azimuth, which may have other nodes than b_trans.
+    for key in sorted(given, key=lambda key: key not in _FIELD_COMPONENTS):
+        for name in _FIELD_COMPONENTS.get(key, (key,)):
+            nodes[name] = _node_depths(key, given[key], log_tau)
+    return {
+        name: nodes.get(name) or _node_depths(name, min(count, len(log_tau) // 2), log_tau)
+        for name, count in _DEFAULT_COUNTS.items()
     }
-    return nodes | {"inclination": nodes["azimuth"]}
 
 
 def _node_depths(key: str, value: Any, log_tau: Sequence[float]) -> tuple[float, ...]:

@@ -1,7 +1,7 @@
 """The kernel of a model that gives only its spectra, with the Jacobian taken by autograd."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -25,8 +25,8 @@ class AutogradKernel(SpectralKernel):
     Args:
         families: the groups of lines that share all their maps.
         q_angle: the azimuth in degrees of the window's +Q, to which Q and U are rotated.
-        can_share_trace: whether the model's class and the `repr` of its attributes determine its
-            spectra. Equal kernels are then traced only once.
+        model_key: a value that is equal only for models that compute the same spectra from the same
+            `coordinates`, or None if that is unknown. Equal kernels are traced only once.
     """
 
     def __init__(
@@ -36,7 +36,7 @@ class AutogradKernel(SpectralKernel):
         coordinates: Coordinates,
         families: Sequence[TiedLines],
         q_angle: float = 0.0,
-        can_share_trace: bool = False,
+        model_key: Hashable = None,
     ) -> None:
         self.model, self.band, self.coordinates = model, band, coordinates
         self.families = [
@@ -55,9 +55,9 @@ class AutogradKernel(SpectralKernel):
         self.name = model.name
         sizes = len(coordinates.unknowns), band.wavelength.size
         identity = None
-        if can_share_trace:
+        if model_key is not None:
             view = band.wavelength.tobytes(), band.components, self.rotation
-            identity = type(model), repr((vars(model), coordinates, families, band.lines)), view
+            identity = model_key, repr((coordinates, families, band.lines)), view
         self.compiled = [
             Kernel(self._planes, *sizes, band.mu, [(), ()], self.name, identity=identity)
         ]

@@ -17,7 +17,7 @@ from torchinv.data import Observation, Result, Settings
 from torchinv.inversion.methods.first_guess import FirstGuess
 from torchinv.inversion.setup.job import Job
 from torchinv.models.lte.equation_of_state import elements
-from torchinv.models.registry import BUILT_IN, is_built_in
+from torchinv.models.registry import BUILT_IN, component_model, is_built_in
 from torchinv.parallel.ranks import Ranks
 from torchinv.parallel.strip import SINGLE_RANK
 from torchinv.runs.checkpoints.content_checksum import content_checksum
@@ -58,7 +58,7 @@ def fingerprint(
     }
     facts["model.ties"] = [list(f.names.values()) for f in job.physics.families[1:]] or None
     # A user's model may be edited between two runs.
-    source = Path(job.physics.model.spectra.__code__.co_filename)
+    source = Path(component_model(job.physics.model).spectra.__code__.co_filename)
     if job.settings.model.physics not in tuple(BUILT_IN) and source.is_file():
         facts["model.physics' file"] = zlib.crc32(source.read_bytes())
     named = {**facts, **windows, "init": start, "": job.settings}
