@@ -59,6 +59,7 @@ def test_adjoint_is_exact(operator, device):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_equals_its_coo_matrix(operator, device, dtype):
     matrix = operator.matrix()
+    assert matrix.is_cpu
     assert matrix.layout == torch.sparse_coo and matrix.indices().dtype == torch.int64
     x = images(operator.in_shape, device, dtype)
     expected = x.flatten(2) @ matrix.to_dense().to(x).T

@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchinv.utils.concurrency import ignoring_warnings
+
 Shape = tuple[int, ...]
 
 
@@ -52,7 +54,10 @@ class LinearOperator(nn.Module, ABC):
 
     @abstractmethod
     def matrix(self) -> Tensor:
-        """Return the operator as a coalesced sparse COO matrix, for images flattened row by row."""
+        """Return the operator as a coalesced sparse COO matrix, for images flattened row by row.
+
+        The matrix is on the CPU, wherever the operator is.
+        """
 
     def gram(self, weight: Tensor) -> Callable[[Tensor], Tensor]:
         """Return a function that applies the weighted Gram matrix, x -> Aᵀ diag(weight) A x.
@@ -138,7 +143,7 @@ class Chain(LinearOperator):
         return y
 
     def matrix(self) -> Tensor:
-        matrices = [factor.matrix().double() for factor in reversed(self.factors)]
+        matrices = [factor.matrix().cpu().double() for factor in reversed(self.factors)]
         return reduce(torch.sparse.mm, matrices).coalesce()
 
 
@@ -228,10 +233,13 @@ def coo_matrix(
     arrays = (torch.as_tensor(array, device="cpu") for array in (rows, columns, values))
     i, j, value = (array.flatten() for array in torch.broadcast_tensors(*arrays))
     kept = value != 0
-    return torch.sparse_coo_tensor(
-        torch.stack([i[kept], j[kept]]).long(),
-        value[kept].double(),
-        (math.prod(out_shape), math.prod(in_shape)),
-        device="cpu",
-        check_invariants=True,
-    ).coalesce()
+    # PyTorch 2.11 warns that the checks are off, even where they are asked for.
+    with ignoring_warnings("Sparse invariant checks"):
+        matrix = torch.sparse_coo_tensor(
+            torch.stack([i[kept], j[kept]]).long(),
+            value[kept].double(),
+            (math.prod(out_shape), math.prod(in_shape)),
+            device="cpu",
+            check_invariants=True,
+        )
+    return matrix.coalesce()

@@ -51,7 +51,7 @@ class SparseOperator(LinearOperator):
         return product.reshape(*batch, *self.in_shape)
 
     def matrix(self) -> Tensor:
-        return self.rows.to_sparse_coo().coalesce()
+        return self.rows.to_sparse_coo().coalesce().cpu()
 
 
 class _Product(torch.autograd.Function):
