@@ -31,5 +31,5 @@ def test_all_ranks_report_through_the_first(tmp_path):
     launch.wait(expect=0)
     first, second = launch.texts
     assert all(words in first for words in ("rank 0 on", "rank 1 on", "exchange", "  fit"))
-    assert "All checks passed" in first and not second
+    assert "All checks passed" in first and "warning" not in first.lower() and not second
     assert not list(Path(tmp_path).glob("torchinv-check-*"))

@@ -37,7 +37,7 @@ def tiny_observation(shifted=False):
 
 
 def problem_of(observation, penalties=(), **changes):
-    base = Settings(dtype="float64", compile="never")
+    base = Settings(device="cpu", dtype="float64", compile="never")
     settings = replace_settings(replace_settings(base, {"model": {"edge": "paper"}}), changes)
     fit = CoupledFit.of(prepare(observation, settings), penalties=penalties)
     weights = torch.linspace(2, 10, len(fit.problem.lower), dtype=torch.float64)

@@ -124,6 +124,4 @@ def test_without_evidence_the_diagnosis_says_where_the_model_fails_and_names_no_
     single = replace(problem, observation=replace(problem.observation, windows=(window,)))
     diagnosis = running.fit(single, compile="always").diagnosis
     assert not fault.wrong_causes([finding.kind for finding in diagnosis])
-    assert all(
-        word in diagnosis[-1].message for word in ("does not fit", "Stokes", "components=2")
-    )
+    assert all(word in diagnosis[-1].message for word in ("does not fit", "Stokes", "components=2"))

@@ -143,7 +143,7 @@ def test_jacobians_with_both_extras_and_a_turned_frame_equal_autograd(physics):
         Observation([window]), replace_settings(Settings(dtype="float64"), {"model": model})
     )
     x = job.physics.coordinates.encode(job.physics.starts(job.work.like))[:, None].repeat(1, 4)
-    x += 0.05 * torch.rand(x.shape, generator=torch.Generator().manual_seed(0), dtype=x.dtype)
+    x += 0.05 * torch.rand(x.shape, generator=torch.Generator().manual_seed(0)).to(x)
     kernel, inputs = job.forward.model(window).kernel, job.forward.inputs(window, job.domain)
     ((_, block),) = kernel.chunks(x, inputs, jacobian=True)
     v = torch.linspace(-1, 1, len(x), dtype=x.dtype)

@@ -21,6 +21,7 @@ from torchinv.inversion.setup.job import prepare
 from torchinv.operators import BlockMean, Convolution, LinearOperator, gaussian_psf, rotation
 from torchinv.parallel.ranks import Ranks
 from torchinv.runs.runner import Runner
+from torchinv.utils.concurrency import silencing
 
 #: The largest relative difference that float32 explains in one operation.
 _OPERATION_TOLERANCE = 1e-3
@@ -33,6 +34,8 @@ _SHORT_FIT = {
     "solver": {"max_steps": 3, "tolerance": 0, "cg_iterations": 24},
     "uncertainty": {"method": "none"},
 }
+#: The package that would warn that the test fit stops at its step limit, as it is meant to.
+_DIAGNOSIS = "torchinv.inversion.diagnosis"
 
 
 @dataclass(frozen=True)
@@ -83,7 +86,7 @@ def check_fit(ranks: Ranks, folder: Path) -> DeviceComparison | None:
     settings = replace_settings(Settings(compile="always"), _SHORT_FIT)
     runner = Runner(folder / "result.h5", ranks, resume=False)
     try:
-        with runner.running():
+        with runner.running(), silencing(_DIAGNOSIS):
             result = runner.invert(observation, settings, start)
     except RuntimeError as error:
         if ranks.size > 1:  # If this rank went on, the others would wait for it forever.
@@ -247,6 +250,7 @@ def _reference_fit(rows: int) -> Result:
     """Return the test fit as a single CPU process computes it in float64."""
     observation, start = _test_problem(rows)
     settings = replace(replace_settings(Settings(), _SHORT_FIT), compile="always", dtype="float64")
-    result = Runner(None, Ranks(torch.device("cpu"))).invert(observation, settings, start)
+    with silencing(_DIAGNOSIS):
+        result = Runner(None, Ranks(torch.device("cpu"))).invert(observation, settings, start)
     assert result is not None
     return result
