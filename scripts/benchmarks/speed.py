@@ -201,12 +201,12 @@ def knot(options) -> None:
 
 def hinode(options) -> None:
     """A 512 x 512 map with Hinode's sampling and PSF."""
-    coupled(options, *_hinode_map(options))
+    coupled(options, *hinode_map(options))
 
 
 def whole_map(options) -> None:
     """That map mirrored out to 1024 x 2048, through the command with `memory=8GB`."""
-    small, truth = _hinode_map(options)
+    small, truth = hinode_map(options)
     path, output = options.work / "whole_map.h5", options.work / "whole_map_result.h5"
     with h5py.File(shutil.copy(small, path), "r+") as file:
         stokes = file["sp"].pop("stokes")[()]
@@ -253,7 +253,7 @@ def shares(options) -> None:
         print(f"  {name}: {seconds:.2f} s, {seconds / spent['all']:.0%}")
 
 
-def _hinode_map(options) -> tuple[Path, Path]:
+def hinode_map(options) -> tuple[Path, Path]:
     instrument = Instrument(
         "sp",
         torchinv.Grid((512, 512), (0.16, 0.16)),
