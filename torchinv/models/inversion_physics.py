@@ -138,6 +138,12 @@ class Physics:
         return np.array(self.coordinates.log_tau) if self.coordinates.log_tau else None
 
     @property
+    def has_temperature(self) -> bool:
+        """Whether the model has a temperature in K that varies with depth."""
+        parameters = self.coordinates.parameters
+        return any(p.name == "temperature" and p.unit == "K" and p.nodes for p in parameters)
+
+    @property
     def can_guess(self) -> bool:
         """Whether the maps of another forward model can give this one a first guess."""
         return self.model.is_raw
@@ -148,6 +154,30 @@ class Physics:
         return [
             suffix for suffix, seen in self.observed_stokes.items() if not set(seen) & set("QU")
         ]
+
+    def with_log_gf(self, log_gf: Mapping[str, float]) -> "Physics":
+        """Return a copy in which the lines named in `log_gf` have those oscillator strengths.
+
+        The maps keep their names and their reference lines.
+        """
+
+        def changed(line: Line) -> Line:
+            return replace(line, log_gf=log_gf.get(line.name, line.log_gf))
+
+        families = [
+            TiedLines(
+                tuple(map(changed, family.lines)),
+                family.names,
+                {name: changed(line) for name, line in family.references.items()},
+            )
+            for family in self.families
+        ]
+        return replace(
+            self,
+            lines={window: tuple(map(changed, lines)) for window, lines in self.lines.items()},
+            families=families,
+            ladder={name: simpler.with_log_gf(log_gf) for name, simpler in self.ladder.items()},
+        )
 
     def window_model(
         self, window: Window, work: Workspace, shift_after_blur: bool = False

@@ -60,8 +60,9 @@ def invert(
             "pixelwise" fits each pixel on its own.
         settings: all other choices; by default `Settings()`. docs/keys.md lists them.
         init: the first guess: "classical" (the default; estimates from each pixel's profiles),
-            "constant" (one model everywhere), an earlier `Result` or `Atmosphere`, a trained
-            `Network`, or a function from spectra to parameters.
+            "constant" (one model everywhere), a standard atmosphere ("quiet", "plage", "penumbra"
+            or "umbra"), an earlier `Result` or `Atmosphere`, a trained `Network`, or a function
+            from spectra to parameters.
         callbacks: functions that are called with a `Progress` after every step. Without any, a
             notebook shows a `ProgressDisplay`.
         forward: your own forward model, as a `ForwardModel` class or a `CustomModel`. It is short

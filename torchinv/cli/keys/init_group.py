@@ -14,7 +14,10 @@ from torchinv.io.files.guards import prefixing_errors, translating_errors
 log = logging.getLogger(__name__)
 
 #: The values of `init.source` that are not the path of a file.
-FIRST_GUESSES = ("auto", "constant", "classical", "neural", "custom")
+FIRST_GUESSES = (
+    *("auto", "constant", "classical", "neural", "custom"),
+    *("quiet", "plage", "penumbra", "umbra"),
+)
 
 
 @dataclass
@@ -23,9 +26,10 @@ class InitConfig:
 
     Attributes:
         source: the first guess: classical (estimates from each pixel's profiles), constant (one
-            model everywhere), neural (a trained network), custom (your own code), or the path of an
-            earlier result or a model file. auto is classical, unless init.weights or init._target_
-            is given. init=... is short for this key.
+            model everywhere), quiet, plage, penumbra or umbra (a standard atmosphere), neural (a
+            trained network), custom (your own code), or the path of an earlier result or a model
+            file. auto is classical, unless init.weights or init._target_ is given. init=... is
+            short for this key.
         weights: the file of a network's weights: for init=neural one from `torchinv train`, and for
             init=custom a safetensors file with your module's state.
         _target_: the dotted name of your class or function for init=custom. It is imported and

@@ -23,7 +23,9 @@ def resolve_settings(config: Settings, observation: Observation | None = None) -
     settings = as_base_class(config, Settings)
     model = settings.model
     regularization = settings.regularization
-    fixed = {name: _read_fixed_value(name, value) for name, value in model.fixed.items()}
+    fixed = {
+        name: _read_fixed_value(name, value, observation) for name, value in model.fixed.items()
+    }
     model = replace(model, fixed=fixed, stray_light=_read_stray_light(model.stray_light))
     if regularization.prior is not None:
         with prefixing_errors("regularization.prior"):
@@ -33,15 +35,18 @@ def resolve_settings(config: Settings, observation: Observation | None = None) -
     return replace(settings, model=model, regularization=regularization)
 
 
-def _read_fixed_value(name: str, value: Any) -> Any:
+def _read_fixed_value(name: str, value: Any, observation: Observation | None) -> Any:
     """Return the value of `model.fixed.NAME` as a number, an array or an `Atmosphere`.
 
-    A path may name an array file, or a result or model file that holds the parameter.
+    A path may name an array file, or a result, model or .mod file that holds the parameter.
     """
     with prefixing_errors(f"model.fixed.{name}"):
         if isinstance(value, str):
-            is_torchinv_file = os.path.isfile(os.path.expanduser(value)) and file_kind(value)
-            return load_model(value) if is_torchinv_file else read_array(value)
+            is_file = os.path.isfile(os.path.expanduser(value))
+            if is_file and value.lower().endswith(".mod"):
+                # Every pixel gets the same values, so one of them stands for all.
+                return load_model(value, like=observation).crop(slice(1), slice(1))
+            return load_model(value) if is_file and file_kind(value) else read_array(value)
         return value if isinstance(value, int | float) else _to_floats(value)
 
 

@@ -14,6 +14,7 @@ from torchinv.models.coordinates import Maps
 from torchinv.models.inversion_physics import Physics
 from torchinv.models.parameters import FIELD
 from torchinv.models.radiation.zeeman import LARMOR, LIGHT_SPEED
+from torchinv.models.standard_atmospheres import StandardAtmosphere
 
 #: The half-width, in km/s, of the range around a line over which its moments are taken.
 _HALF_WIDTH = 20.0
@@ -26,7 +27,11 @@ _TRANSVERSE_RANGE = (100, 3000)
 
 
 def classical_estimate(
-    windows: Sequence[Window], physics: Physics, weighting: Weighting, work: Workspace
+    windows: Sequence[Window],
+    physics: Physics,
+    weighting: Weighting,
+    work: Workspace,
+    standard: StandardAtmosphere | None = None,
 ) -> Tensor:
     """Estimate the unknowns (p, n) of the pixels of `windows`, which share one grid.
 
@@ -40,7 +45,8 @@ def classical_estimate(
       weak-field approximation, in which Q and U are proportional to d²I/dλ².
 
     The forward model turns these and the continuum into its own parameters. The other parameters
-    keep their constant first guess.
+    keep their constant first guess. A `standard` atmosphere replaces the field's strength and
+    inclination, but not its polarity, and gives a stratified model its temperature.
     """
     maps = physics.starts(work.like)
     count = int(np.prod(windows[0].stokes.shape[:-2]))
@@ -53,8 +59,12 @@ def classical_estimate(
             window, line, weighting(window), work, not physics.without_azimuth
         )
         is_known = torch.cat(list(estimates.values()), 1).isfinite().all(1, keepdim=True)
+        if standard is not None:
+            estimates = standard.with_field(estimates)
         for name, values in physics.guess(line, estimates).items():
             maps[name] = torch.where(is_known, values, maps[name])
+    if standard is not None and physics.has_temperature:
+        maps["temperature"] = work.tensor(standard.temperature_at(physics.coordinates.log_tau))
     return (
         physics.coordinates.encode(maps)
         .reshape(len(physics.coordinates.unknowns), -1)

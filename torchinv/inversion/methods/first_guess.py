@@ -20,6 +20,7 @@ from torchinv.inversion.setup.constraints import bounds_of_unknowns, encode_mode
 from torchinv.inversion.setup.job import Job
 from torchinv.inversion.setup.neighbours import nearest_valid_index
 from torchinv.inversion.setup.regrid import regrid_window
+from torchinv.models.standard_atmospheres import STANDARD_ATMOSPHERES, StandardAtmosphere
 
 log = logging.getLogger(__name__)
 
@@ -45,8 +46,8 @@ class Estimator(Protocol):
 class FirstGuess:
     """The argument `init` of `invert`, checked and sorted by its kind.
 
-    At most one of `atmosphere`, `function` and `is_constant` is set. With none of them, the fit
-    starts from the classical estimates.
+    At most one of `atmosphere`, `function`, `is_constant` and `standard` is set. With none of them,
+    the fit starts from the classical estimates.
 
     Attributes:
         given: `init` as the user gave it.
@@ -56,6 +57,7 @@ class FirstGuess:
             parameters ([nt,] ny, nx, p).
         is_constant: whether every pixel starts from the parameters' `start` values.
         calibration: an earlier result's instrument, as (value, error) by window and parameter.
+        standard: the standard atmosphere that modifies the classical estimates.
     """
 
     given: Any = None
@@ -63,10 +65,11 @@ class FirstGuess:
     function: Estimator | Callable[..., Tensor] | None = None
     is_constant: bool = False
     calibration: dict[str, dict[str, tuple[float, float]]] = field(default_factory=dict)
+    standard: StandardAtmosphere | None = None
 
     @classmethod
     def of(cls, init: Any) -> "FirstGuess":
-        """Interpret None, "classical", "constant", an `Atmosphere`, a `Result` or a function.
+        """Interpret None, the name of a first guess, an `Atmosphere`, a `Result` or a function.
 
         >>> FirstGuess.of("constant").is_constant, FirstGuess.of(None).is_constant
         (True, False)
@@ -74,8 +77,9 @@ class FirstGuess:
         if init is None:
             return cls()
         if isinstance(init, str):
-            check_choice("init", init, ("constant", "classical"))
-            return cls(init, is_constant=init == "constant")
+            check_choice("init", init, ("constant", "classical", *STANDARD_ATMOSPHERES))
+            standard = STANDARD_ATMOSPHERES.get(init)
+            return cls(init, is_constant=init == "constant", standard=standard)
         if isinstance(init, Atmosphere):
             return cls(init, atmosphere=init)
         if isinstance(init, Result):
@@ -84,7 +88,7 @@ class FirstGuess:
         if isinstance(init, Estimator) or callable(init):
             return cls(init, function=init)
         raise InputError(
-            f"init is a {type(init).__name__}. Give 'constant', 'classical', an Atmosphere, a "
+            f"init is a {type(init).__name__}. Give a name such as 'classical', an Atmosphere, a "
             "Result, or a function of the spectra."
         )
 
@@ -122,7 +126,7 @@ def starting_point(
     windows = (
         pixels.windows if pixels else [regrid_window(w, grid, domain.time) for w in job.windows]
     )
-    classical = classical_estimate(windows, physics, job.weighting, work)
+    classical = classical_estimate(windows, physics, job.weighting, work, guess.standard)
     classical = classical.reshape(constant.shape).contiguous()
     if guess.function is None:
         return classical

@@ -65,6 +65,8 @@ def fit_simpler_models(
     for number, (name, physics) in enumerate(job.physics.ladder.items()):
         if resume is not None and number < resume.rung:
             continue
+        if guess.standard and job.physics.has_temperature and not physics.has_temperature:
+            continue  # This model would forget the standard temperature.
         log.info("Fitting %s, as a start.", name)
         loose_solver = {
             "tolerance": max(solver.tolerance, _TOLERANCE),
