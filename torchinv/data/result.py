@@ -17,6 +17,9 @@ from torchinv.utils.errors import InputError
 
 #: The fraction of its peak that the lines' response must reach for a depth to count as measured.
 MIN_SENSITIVITY = 0.1
+#: The name of the fitted oscillator strengths in the setting `calibrate`, in a result's `metadata`,
+#: and among the windows of a calibration table.
+LOG_GF = "log_gf"
 
 
 class PixelStatus(IntEnum):
@@ -188,5 +191,11 @@ class Result(MapMixin):
 
 
 def calibration_table(result: Result) -> dict[str, dict[str, tuple[float, float]]]:
-    """Return the fitted instrument parameters of `result`, as (value, error) by window and name."""
-    return {name: fit.calibration for name, fit in result.fits.items() if fit.calibration}
+    """Return the fitted instrument parameters of `result`, as (value, error) by window and name.
+
+    Any fitted oscillator strengths are under `LOG_GF`, by line.
+    """
+    table = {name: fit.calibration for name, fit in result.fits.items() if fit.calibration}
+    if LOG_GF in result.config.get("calibrate", ()):
+        table[LOG_GF] = {line: tuple(pair) for line, pair in result.metadata[LOG_GF].items()}
+    return table

@@ -21,14 +21,8 @@ from torchinv.utils.numeric_input import has_unit, in_axis_order, in_unit
 METHODS = ("coupled", "regularized", "pixelwise")
 #: The instrument parameters that `Settings.calibrate` may name.
 CALIBRATION_PARAMETERS = (
-    "offset",
-    "rotation",
-    "scale",
-    "gain",
-    "wavelength_shift",
-    "psf_width",
-    "defocus",
-    "stray_light",
+    *("offset", "rotation", "scale", "gain", "wavelength_shift"),
+    *("psf_width", "defocus", "stray_light", "log_gf"),
 )
 
 
@@ -304,7 +298,8 @@ class Settings:
         seed: the seed of the random numbers for restarts and sampled uncertainties.
         calibrate: the instrument parameters to fit with the atmosphere, for each window but a
             reference: any of offset, rotation, scale, gain, wavelength_shift, psf_width, defocus
-            and stray_light.
+            and stray_light. log_gf fits the oscillator strength of each line but the strongest of
+            its element.
         disambiguate: after the fit, resolve the 180° ambiguity of the azimuth, and add the magnetic
             field in solar coordinates to the result.
 

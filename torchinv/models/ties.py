@@ -52,7 +52,7 @@ def tie_lines(
     """
     lines = list(dict.fromkeys(line for _, its_lines in windows for line in its_lines))
     sampled = [
-        line for line in lines if any(_samples_core(*pair, line) for pair in windows)
+        line for line in lines if any(samples_core(*pair, line) for pair in windows)
     ] or lines
     first = strongest_line([line for line in windows[0][1] if line in sampled] or windows[0][1])
     multiplets = _multiplets(windows, sampled)
@@ -76,7 +76,7 @@ def tie_lines(
     return list(parameters.values()), list(families.values())
 
 
-def _samples_core(window: Window, lines: Sequence[Line], line: Line) -> bool:
+def samples_core(window: Window, lines: Sequence[Line], line: Line) -> bool:
     """Tell whether `line` is one of the window's `lines`, and has a sample near its centre."""
     distance = np.abs(window.wavelength / line.wavelength - 1).min() * LIGHT_SPEED
     return line in lines and distance < _CORE_HALF_WIDTH

@@ -71,7 +71,9 @@ class WeakField(ForwardModel):
         voigt_slope = 2 * (a * faraday - x * voigt)
         faraday_slope = 2 / math.sqrt(math.pi) - 2 * (a * voigt + x * faraday)
         voigt_curvature = -2 * (voigt + x * voigt_slope - a * faraday_slope)
-        peak = p["line_opacity"] * 10 ** (line.log_gf - p.references["line_opacity"].log_gf)
+        # As a tensor, the ratio is an argument of compiled code, and may change without compiling.
+        ratio = band.tensor([10 ** (line.log_gf - p.references["line_opacity"].log_gf)])
+        peak = p["line_opacity"] * ratio
         split = LARMOR * line.wavelength**2 * p.field.strength * inverse_width
         sigma, pi = (sum(share * g * g for g, share in pattern(line, jump)) for jump in (1, 0))
         first, second = line.effective_lande * split, (sigma - pi) / 4 * split * split

@@ -2,19 +2,22 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from torchinv.data import Progress, Window
 from torchinv.inversion.calibration.corrections import with_optics
-from torchinv.inversion.calibration.fit import calibrated_fit
+from torchinv.inversion.calibration.fit import calibrated_fit, report_calibration
 from torchinv.inversion.calibration.fitted_instrument import CalibrationEntries, CalibrationTable
-from torchinv.inversion.calibration.unknowns import GEOMETRY
+from torchinv.inversion.calibration.oscillator_strengths import fit_log_gf
+from torchinv.inversion.calibration.unknowns import GEOMETRY, InstrumentUnknowns
 from torchinv.inversion.methods.first_guess import FirstGuess
 from torchinv.inversion.setup.job import Job
 from torchinv.parallel.ranks import Ranks
+from torchinv.parallel.stopping import check_signals
 from torchinv.runs.checkpoints.checkpointer import Checkpointer
 from torchinv.runs.coupled_method import run_checkpointed
+from torchinv.runs.planning import METHODS
 from torchinv.runs.progress_forwarder import ProgressForwarder
 from torchinv.runs.tiling import central_tile
 
@@ -48,18 +51,36 @@ def calibrate_centre(
     centre = _central_job(job, shape)
     guess = replace(guess, calibration=_recentre_table(guess.calibration, job, centre))
 
-    def keep_alive(_: Progress) -> None:
+    def keep_alive(_: object) -> None:
         """Send a message after each step, so that the waiting ranks do not time out."""
         ranks.any(True)
 
     progress.begin_fit("calibrating, ")
-    fit = calibrated_fit(centre, [progress, keep_alive])
-    end = run_checkpointed("calibration", fit, guess, checkpointer, progress)
-    table = _recentre_table(fit.table(end.state), centre, job)
-    _report(table, end.chi2, progress)
+    if METHODS[job.settings.method].applies_optics:
+        fit = calibrated_fit(centre, [progress, keep_alive])
+        end = run_checkpointed("calibration", fit, guess, checkpointer, progress)
+        table, chi2 = _recentre_table(fit.table(end.state), centre, job), end.chi2
+    else:
+        table, chi2 = _calibrate_pixelwise(centre, guess, keep_alive)
+    _report(table, chi2, progress)
     progress.begin_fit("")
     ranks.any(False)
     return ranks.share(table)
+
+
+def _calibrate_pixelwise(
+    job: Job, guess: FirstGuess, after_step: Callable[[float], None]
+) -> tuple[CalibrationTable, float]:
+    """Fit the oscillator strengths to independent pixels, and return them with the median chi2."""
+    unknowns = InstrumentUnknowns(job, {})
+    history: list[float] = []
+
+    def record(chi2: float) -> None:
+        history.append(chi2)
+        after_step(chi2)
+
+    u, errors = fit_log_gf(unknowns, guess, lambda _: check_signals(), record)
+    return report_calibration(unknowns, u, errors), history[-1]
 
 
 def _central_job(job: Job, shape: Sequence[int]) -> Job:
@@ -76,7 +97,9 @@ def _central_job(job: Job, shape: Sequence[int]) -> Job:
 def _recentre_table(table: CalibrationTable, source: Job, target: Job) -> CalibrationTable:
     """Convert the calibration of the windows of `source` to their other crops in `target`."""
     pairs = zip(source.windows, target.windows, strict=True)
-    return {a.name: _recentre_offset(table[a.name], a, b) for a, b in pairs if a.name in table}
+    return table | {
+        a.name: _recentre_offset(table[a.name], a, b) for a, b in pairs if a.name in table
+    }
 
 
 def _recentre_offset(

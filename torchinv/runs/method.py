@@ -56,7 +56,9 @@ class RunContext:
         self.job = job
         if instrument.table:
             settings = replace(job.settings, calibrate=[])
-            self.job = job.with_windows(instrument.corrected_windows(), settings=settings)
+            physics = job.physics.with_log_gf(instrument.log_gf)
+            windows = instrument.corrected_windows()
+            self.job = job.with_windows(windows, settings=settings, physics=physics)
 
     def free_earlier_tiles(self) -> None:
         """Collect garbage, since a model and its kernel form a cycle that keeps a tile's data."""

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchinv.data import InputError, PixelStatus, Progress
+from torchinv.data.result import LOG_GF
 from torchinv.inversion.methods.pixelwise import batch_size
 from torchinv.inversion.methods.simpler_models import fit_pixels
 from torchinv.inversion.setup.job import Job
@@ -31,7 +32,7 @@ class PixelwiseMethod(Method):
     def check(self, job: Job, has_penalties: bool) -> None:
         if has_penalties or job.settings.regularization.prior is not None:
             raise InputError("a pixel-wise fit takes no penalty or prior. Use method=regularized.")
-        if job.settings.calibrate:
+        if set(job.settings.calibrate) - {LOG_GF}:
             raise InputError(
                 "calibrate: a pixel-wise fit has no model of the optics. Use method=coupled."
             )

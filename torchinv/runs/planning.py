@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchinv.data import InputError, Observation, Settings
+from torchinv.data.result import LOG_GF
 from torchinv.devices.selection import find_device
 from torchinv.inversion.methods.first_guess import CLASSICAL, FirstGuess
 from torchinv.inversion.setup.job import Job, prepare
@@ -261,7 +262,9 @@ def _calibration_bytes(job: Job, shape: Sequence[int]) -> float:
     tile = central_tile(job, shape).job
     residuals = sum(window.stokes.size for window in tile.windows) * job.work.like.element_size()
     # An offset and stray light are two unknowns each.
-    unknowns = (len(job.settings.calibrate) + 2) * (len(job.windows) - 1)
+    unknowns = (len(job.settings.calibrate) + 2) * max(len(job.windows) - 1, 1)
+    if LOG_GF in job.settings.calibrate:
+        unknowns += len(job.physics.model.survey.lines) - 2
     fit = METHODS[job.settings.method].device_bytes(tile)
     return fit + _loading_bytes(tile) + _CALIBRATION_COPIES * unknowns * residuals
 

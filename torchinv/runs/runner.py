@@ -147,7 +147,8 @@ class Runner:
         plan = TilePlan.from_dict(manifest["plan"])
         progress = ProgressForwarder(callbacks if ranks.is_first else ())
         with torch.no_grad(), exact_matmul(ranks.device):
-            if plan.centre and not (ranks.size == 1 and plan.centre == plan.shape):
+            is_whole = ranks.size == 1 and plan.centre == plan.shape
+            if plan.centre and not (is_whole and method.applies_optics):
                 alone = Checkpointer(self.folder, Ranks(ranks.device), self.checkpoints)
                 table = calibrate_centre(job, plan.centre, guess, alone, progress, ranks)
                 # The windows have moved, so the tiles are planned again.

@@ -4,19 +4,21 @@ import math
 from numbers import Real
 
 from torchinv.data import InputError, Window, check_choice
+from torchinv.data.lines import Line
+from torchinv.data.result import LOG_GF
 from torchinv.inversion.setup.job import Job
 from torchinv.models.inversion_physics import require_raw_spectra
+from torchinv.models.radiation.zeeman import strongest_line
+from torchinv.models.ties import samples_core
 
 #: For each instrument parameter, the change of the atmosphere that gives a single window the same
-#: data.
+#: data. A blur is not among them, since a mixture of spectra is not the spectrum of one atmosphere.
 _DEGENERATE_WITH = {
     "offset": "a shifted atmosphere",
     "rotation": "a rotated atmosphere",
     "scale": "a stretched atmosphere",
     "gain": "a brighter atmosphere",
     "wavelength_shift": "a uniform flow",
-    "psf_width": "a smoother atmosphere",
-    "defocus": "a smoother atmosphere",
     "stray_light": "an atmosphere of lower contrast",
 }
 #: The keys that a window's `metadata["pupil"]` may have.
@@ -31,12 +33,19 @@ def choose_windows(job: Job) -> tuple[Window, list[Window]]:
     observation = job.observation
     settings = job.settings.calibration
     names = [window.name for window in observation.windows]
+    wanted = [name for name in job.settings.calibrate if name != LOG_GF]
+    if not wanted:
+        return observation.finest, []
     if len(names) == 1:
-        wanted = job.settings.calibrate[0]
-        raise InputError(
-            f"calibrate: the {wanted} of the only window cannot be found, because "
-            f"{_DEGENERATE_WITH[wanted]} gives the same data. Add a second window as the reference."
-        )
+        if degenerate := [name for name in wanted if name in _DEGENERATE_WITH]:
+            raise InputError(
+                f"calibrate: the {degenerate[0]} of the only window cannot be found, because "
+                f"{_DEGENERATE_WITH[degenerate[0]]} gives the same data. Add a second window as "
+                "the reference."
+            )
+        _check_model(job)
+        _check_psf(job, observation.finest)
+        return observation.finest, [observation.finest]
     reference = settings.reference or observation.finest.name
     check_choice("calibration.reference", reference, names)
     for name in settings.windows:
@@ -57,6 +66,32 @@ def choose_windows(job: Job) -> tuple[Window, list[Window]]:
     for window in windows:
         _check_psf(job, window)
     return observation[reference], windows
+
+
+def choose_lines(job: Job) -> list[Line]:
+    """Return the lines whose log gf is fitted: all but the strongest of each element.
+
+    Lines count together only if they share their thermal parameters, since an opacity of a line's
+    own would take up any change. A line whose core is not observed keeps its value.
+    """
+    physics = job.physics
+    require_raw_spectra(physics.model, "calibrate: log_gf")
+    groups: dict[tuple[str, ...], list[Line]] = {}
+    for family in physics.families:
+        for line in family.lines:
+            thermal = (family.names[p.name] for p in physics.model.parameters(line) if p.thermal)
+            if any(samples_core(w, physics.lines[w.name], line) for w in job.windows):
+                element = (line.species or "").partition(" ")[0]
+                groups.setdefault((element, *thermal), []).append(line)
+    lines = [line for group in groups.values() for line in group if line != strongest_line(group)]
+    if not lines:
+        names = ", ".join(line.name for line in physics.model.survey.lines)
+        raise InputError(
+            f"calibrate: log_gf is measured against the strongest line of the same element, and "
+            f"no two of the observed lines ({names}) are of one element and share their thermal "
+            "parameters. Observe a second line, or tie them with model.ties.thermal=all."
+        )
+    return lines
 
 
 def _check_model(job: Job) -> None:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchinv.data import Callback, Grid, InputError
+from torchinv.data.result import LOG_GF
 from torchinv.inversion.calibration.alignment import guess_alignment
 from torchinv.inversion.calibration.checks import choose_windows
 from torchinv.inversion.calibration.corrections import with_optics
@@ -67,7 +68,10 @@ def calibrated_fit(
     The windows start from the geometry and gain that a cross-correlation with the reference gives.
     """
     reference, windows = choose_windows(job)
-    guesses = {window.name: guess_alignment(job.settings, reference, window) for window in windows}
+    guesses = {
+        window.name: {} if window is reference else guess_alignment(job.settings, reference, window)
+        for window in windows
+    }
     aligned = job.with_windows(with_optics(w, guesses.get(w.name, {})) for w in job.windows)
     layout = lay_out(
         job.domain, aligned.windows, _EXTRA_MARGIN if GEOMETRY & set(job.settings.calibrate) else 0
@@ -154,9 +158,10 @@ class Calibration(Mechanism):
         if errors.isnan().all() and (
             undetermined := _describe_undetermined_parameters(self.instrument, proposal.noise)
         ):
+            lack = "windows share" if len(self.given) > 1 else "only window has"
             raise InputError(
-                f"calibrate: {undetermined[0]}; the windows share too little structure above "
-                "the noise. Fit fewer parameters, or a larger field of view."
+                f"calibrate: {undetermined[0]}; the {lack} too little structure above the noise. "
+                "Fit fewer parameters, or a larger field of view."
             )
         current.update(instrument_errors=proposal.errors, settled=True)
         negligible = (self.negligible * proposal.errors).clamp(self.smallest, _MAX_UNCERTAINTY)
@@ -190,11 +195,7 @@ class CalibratedFit:
 
         If the first guess is an earlier result, the instrument starts from that result's values.
         """
-        earlier = {
-            window: {name: value for name, (value, _) in entries.items()}
-            for window, entries in guess.calibration.items()
-        }
-        u = self.instrument.start(earlier)
+        u = self.instrument.start(guess.calibration)
         state = self.fit.start(guess, self.calibration.problem_at(self.problem, u))
         return replace(state, instrument=u, instrument_errors=torch.full_like(u, torch.nan))
 
@@ -213,21 +214,30 @@ class CalibratedFit:
         return replace(outcome, spectra=spectra, instrument=table)
 
     def table(self, state: FitState) -> CalibrationTable:
-        """Return and log the fitted instrument parameters with their uncertainties, by window.
-
-        A parameter that is poorly determined, or lies at a bound, gets a warning.
-        """
-        table = self.calibration.table(state)
+        """Return and log the fitted instrument parameters with their uncertainties, by window."""
         assert state.instrument is not None and state.instrument_errors is not None
-        for name, parameters in table.items():
-            entries = (
-                f"{key} {value:.6g} ± {error:.2g}" for key, (value, error) in parameters.items()
-            )
-            log.info("Calibration of %s: %s", name, ", ".join(entries))
-        for clause in _describe_undetermined_parameters(self.instrument, state.instrument_errors):
-            log.warning("calibrate: %s well. Check its uncertainty.", clause)
-        _warn_at_bounds(self.instrument, state.instrument)
-        return table
+        return report_calibration(self.instrument, state.instrument, state.instrument_errors)
+
+
+def report_calibration(
+    instrument: InstrumentUnknowns, u: Tensor, errors: Tensor
+) -> CalibrationTable:
+    """Log and return the table of the fitted unknowns `u` and their `errors`.
+
+    A parameter that is poorly determined, or lies at a bound, gets a warning.
+    """
+    table = instrument.table(u, errors)
+    for name, parameters in table.items():
+        entries = (f"{key} {value:.6g} ± {error:.2g}" for key, (value, error) in parameters.items())
+        log.info("Calibration of %s: %s", name, ", ".join(entries))
+    clauses = _describe_undetermined_parameters(instrument, errors)
+    for (window, parameter), error in zip(instrument.unknowns, errors, strict=True):
+        if window == LOG_GF and error > _MAX_UNCERTAINTY:
+            clauses.append(f"the data do not determine the log gf of {parameter.name}")
+    for clause in clauses:
+        log.warning("calibrate: %s well. Check its uncertainty.", clause)
+    _warn_at_bounds(instrument, u)
+    return table
 
 
 def _describe_undetermined_parameters(instrument: InstrumentUnknowns, errors: Tensor) -> list[str]:
@@ -236,7 +246,7 @@ def _describe_undetermined_parameters(instrument: InstrumentUnknowns, errors: Te
     return [
         f"the data do not determine the {parameter.name} of {window!r}"
         for (window, parameter), error in zip(instrument.unknowns, errors, strict=True)
-        if error > _MAX_UNCERTAINTY and parameter.name != "stray_light_fwhm"
+        if error > _MAX_UNCERTAINTY and parameter.name != "stray_light_fwhm" and window != LOG_GF
     ]
 
 
@@ -248,5 +258,7 @@ def _warn_at_bounds(instrument: InstrumentUnknowns, u: Tensor) -> None:
     ):
         is_expected = parameter.name == "stray_light_fwhm" or (entry == 0 == parameter.lower)
         if is_at_bound and not is_expected:
-            message = "The fitted %s of %s is at its bound. Check the value given for that window."
-            log.warning(message, parameter.name, window)
+            names = (window, parameter.name) if window == LOG_GF else (parameter.name, window)
+            log.warning(
+                "The fitted %s of %s is at its bound. Check the value given for it.", *names
+            )

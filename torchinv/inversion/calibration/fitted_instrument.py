@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchinv.data import InputError, Observation, Result, Window
-from torchinv.data.result import calibration_table
+from torchinv.data.result import LOG_GF, calibration_table
 from torchinv.inversion.calibration.corrections import (
     Values,
     compute_scattered_light,
@@ -58,6 +58,11 @@ class FittedInstrument:
     table: CalibrationTable
     scatter: Callable[[Window, Values], Any] = compute_scattered_light
 
+    @property
+    def log_gf(self) -> dict[str, float]:
+        """The fitted oscillator strengths by line."""
+        return self._values(LOG_GF) if LOG_GF in self.table else {}
+
     def aligned_windows(self) -> list[Window]:
         """Return the windows with the fitted geometry, PSF and wavelengths, and unchanged data."""
         return [self._align(w) if w.name in self.table else w for w in self.windows]
@@ -89,7 +94,9 @@ class FittedInstrument:
             calibration = {key: (value, error) for key, (value, error) in entries.items()}
             sigma = None if fit.sigma is None else window.sigma
             fits[window.name] = replace(fit, sigma=sigma, calibration=calibration)
-        return replace(result, fits=fits)
+        strengths = {line: list(pair) for line, pair in self.table.get(LOG_GF, {}).items()}
+        metadata = result.metadata | ({LOG_GF: strengths} if strengths else {})
+        return replace(result, fits=fits, metadata=metadata)
 
     def _align(self, window: Window) -> Window:
         """Return one window with the fitted geometry, PSF and wavelengths."""

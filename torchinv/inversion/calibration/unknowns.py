@@ -9,7 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchinv.compiler.kernel import warm_up
 from torchinv.data import Window
+from torchinv.data.result import LOG_GF
+from torchinv.inversion.calibration.checks import choose_lines
 from torchinv.inversion.calibration.corrections import (
     Values,
     compute_scattered_light,
@@ -20,6 +23,7 @@ from torchinv.inversion.problem.window_operator import WindowOperator
 from torchinv.inversion.problem.window_term import WindowTerm
 from torchinv.inversion.setup.job import Job
 from torchinv.inversion.setup.regrid import broadcast_to_frames
+from torchinv.models.inversion_physics import Physics
 from torchinv.models.parameters import Parameter
 
 #: The entries of the setting `calibrate` that move a window's pixels.
@@ -27,6 +31,8 @@ GEOMETRY = frozenset({"offset", "rotation", "scale"})
 #: The smallest FWHM of the stray light's Gaussian, in pixels of the window. A narrower one would be
 #: part of the PSF, and would fit the noise.
 _MIN_STRAY_LIGHT_FWHM = 6
+#: The change of log gf that counts as 1 in u.
+_LOG_GF_SCALE = 0.3
 
 
 class InstrumentUnknowns:
@@ -40,7 +46,8 @@ class InstrumentUnknowns:
         guesses: the first guesses of the parameters, by the name of each window to calibrate.
 
     Attributes:
-        unknowns: the window's name and the parameter, for each entry of u.
+        unknowns: the window's name and the parameter, for each entry of u. An oscillator strength
+            has `LOG_GF` in place of a window, and is named after its line.
         lower, upper: (k,) the bounds of u.
     """
 
@@ -51,13 +58,29 @@ class InstrumentUnknowns:
             for name, guess in guesses.items()
             for parameter in _parameters(job, job.observation[name])
         ]
+        if LOG_GF in job.settings.calibrate:
+            self.unknowns += [
+                (LOG_GF, Parameter(k.name, k.log_gf, _LOG_GF_SCALE, k.log_gf - 2, k.log_gf + 2))
+                for k in choose_lines(job)
+            ]
         self.lower = self._encode([parameter.lower for _, parameter in self.unknowns])
         self.upper = self._encode([parameter.upper for _, parameter in self.unknowns])
 
-    def start(self, earlier: Mapping[str, Values]) -> Tensor:
-        """Return the instrument's first unknowns, from `earlier` values by window where given."""
-        values = [earlier.get(name, {}).get(p.name, p.start) for name, p in self.unknowns]
+    def start(self, earlier: Mapping[str, Mapping[str, Sequence[float]]]) -> Tensor:
+        """Return the first unknowns, from an `earlier` fit's (value, error) where it has any."""
+        values = [earlier.get(name, {}).get(p.name, [p.start])[0] for name, p in self.unknowns]
         return self._encode(values).clamp(self.lower, self.upper)
+
+    def affects(self, k: int, window: str) -> bool:
+        """Tell whether the entry `k` of u changes the residuals of the window of that name."""
+        name, parameter = self.unknowns[k]
+        if name == LOG_GF:
+            return any(line.name == parameter.name for line in self.job.physics.lines[window])
+        return name == window
+
+    def physics_at(self, u: Tensor) -> Physics:
+        """Return the job's physics with the oscillator strengths in u."""
+        return self.job.physics.with_log_gf(self.values(u, LOG_GF))
 
     def table(self, u: Tensor, errors: Tensor) -> dict[str, dict[str, tuple[float, float]]]:
         """Convert the unknowns `u` and their `errors` to (value, error) by window and parameter."""
@@ -82,9 +105,12 @@ class InstrumentUnknowns:
         """
         job = self.job
         window = job.observation[term.name]
-        if not (values := self.values(u, term.name)):
-            return term
         new = copy.copy(term)
+        if (physics := self.physics_at(u)).lines[term.name] != job.physics.lines[term.name]:
+            new.model = replace(job, physics=physics).forward.model(window, shift_after_blur=True)
+            warm_up(new.model.kernel.compiled, len(term.inputs.mu), job.settings.compile)
+        if not (values := self.values(u, term.name)):
+            return new
         factor = throughput(values)
         wanted = set(job.settings.calibrate)
         if wanted & {*GEOMETRY, "psf_width", "defocus"}:
@@ -150,4 +176,4 @@ def _parameters(job: Job, window: Window) -> list[Parameter]:
         # A pupil without other aberrations blurs alike on both sides of the focus.
         start = abs(window.metadata["pupil"].get("defocus", 0))
         table["defocus"] = [Parameter("defocus", start, 0.05, 0, 2, form="square")]
-    return [parameter for name in job.settings.calibrate for parameter in table[name]]
+    return [parameter for name in job.settings.calibrate for parameter in table.get(name, ())]

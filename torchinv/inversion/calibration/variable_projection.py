@@ -33,7 +33,7 @@ from torchinv.optim.levenberg_marquardt import solve_damped
 from torchinv.optim.problem import free_unknowns_mask
 
 #: The step of u in the finite differences.
-_DIFFERENCE_STEP = 0.02
+DIFFERENCE_STEP = 0.02
 #: The conjugate-gradient tolerance and the damping of the solve for v. Since z is a small remainder
 #: of b, v must be more accurate than a Newton step.
 _TOLERANCE, _DAMPING = 0.01, 1e-3
@@ -84,14 +84,30 @@ def propose_step(
     normal, slopes = _normal_equations(problem, [z for _, z in columns], point.residuals)
     # Residuals above the noise level make the instrument less certain too.
     variance = max(sum(point.squares) / problem.count, 1.0)
-    normal += variance / _PRIOR_SIGMA**2 * torch.eye(len(u), dtype=u.dtype, device=u.device)
+    step, errors, noise = solve_step(instrument, u, normal, slopes, variance)
+    atmosphere = torch.stack([v * float(s) for (v, _), s in zip(columns, step, strict=True)]).sum(0)
+    return InstrumentStep(step, atmosphere, errors, noise)
+
+
+def solve_step(
+    instrument: InstrumentUnknowns, u: Tensor, normal: Tensor, slopes: Tensor, variance: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the `step`, the `errors` and the `noise` of an `InstrumentStep` from `u`.
+
+    Args:
+        normal: (k, k) ZᵀZ.
+        slopes: (k, regions) Zᵀr in each region of the field of view.
+        variance: that of the weighted residuals.
+    """
+    normal = normal + variance / _PRIOR_SIGMA**2 * torch.eye(len(u), dtype=u.dtype, device=u.device)
     step = _bounded_step(normal, slopes.sum(1), u, instrument.lower, instrument.upper)
     inverse = torch.linalg.inv(normal)
     noise = inverse.diagonal().sqrt()
-    # Errors of the model are alike in neighbouring pixels, and do not average out as noise does.
-    scatter = (inverse @ slopes).std(1) * slopes.shape[1] ** 0.5
-    atmosphere = torch.stack([v * float(s) for (v, _), s in zip(columns, step, strict=True)]).sum(0)
-    return InstrumentStep(step, atmosphere, torch.fmax(variance**0.5 * noise, scatter), noise)
+    errors = variance**0.5 * noise
+    if (regions := slopes.shape[1]) > 1:
+        # Errors of the model are alike in neighbouring pixels, and do not average out like noise.
+        errors = torch.fmax(errors, (inverse @ slopes).std(1) * regions**0.5)
+    return step, errors, noise
 
 
 def residuals(terms: Sequence[WindowTerm], x: Tensor) -> list[Tensor]:
@@ -113,18 +129,17 @@ def _projected_column(
     """
     problem = linearization.problem
     x = point.x
-    w = [term.name for term in given].index(instrument.unknowns[k][0])
-    delta = (
-        _DIFFERENCE_STEP if u[k] + _DIFFERENCE_STEP <= instrument.upper[k] else -_DIFFERENCE_STEP
-    )
+    delta = DIFFERENCE_STEP if u[k] + DIFFERENCE_STEP <= instrument.upper[k] else -DIFFERENCE_STEP
     terms = list(problem.terms)
     perturbed = u.clone()
     perturbed[k] += delta
-    terms[w] = instrument.adjust_term(given[w], perturbed)
-    change = _finite_difference(residuals([terms[w]], x)[0], point.residuals[w], delta)
+    gradient = torch.zeros_like(x)
+    for w in (w for w, term in enumerate(given) if instrument.affects(k, term.name)):
+        terms[w] = instrument.adjust_term(given[w], perturbed)
+        change = _finite_difference(residuals([terms[w]], x)[0], point.residuals[w], delta)
+        gradient += _apply_adjoint(linearization.windows[w], change, x)
     free = free_unknowns_mask(x, linearization.gradient, problem.lower, problem.upper)
     solver = ConjugateGradient(problem.job.settings.solver.cg_iterations, _TOLERANCE)
-    gradient = _apply_adjoint(linearization.windows[w], change, x)
     v = solve_damped(problem, linearization, -gradient, _DAMPING, free, solver).x
     pairs = zip(residuals(terms, problem.advance(x, delta * v)), point.residuals, strict=True)
     return v, [_finite_difference(after, before, delta) for after, before in pairs]

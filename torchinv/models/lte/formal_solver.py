@@ -5,7 +5,7 @@ derivatives with respect to the medium at every depth. `hermite` has the equatio
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +27,10 @@ from torchinv.models.lte.hermite import (
 class DepthKernel(Kernel):
     """A kernel that runs once for each depth, and compiles either its values or its Jacobian.
 
+    Args:
+        constants: all that `function` depends on besides its arguments. Kernels that agree in these
+            and in their shapes are traced only once.
+
     Attributes:
         always_compile: whether to compile however few the pixels are.
     """
@@ -39,8 +43,10 @@ class DepthKernel(Kernel):
         like: Tensor,
         inputs: Sequence[Sequence[int]],
         jacobian: bool = False,
+        constants: Hashable = None,
     ) -> None:
-        super().__init__(function, count, samples, like, inputs, "LTE", [jacobian])
+        identity = function.__qualname__, samples, repr(inputs), constants
+        super().__init__(function, count, samples, like, inputs, "LTE", [jacobian], identity)
         self.always_compile = False
 
     def compile(self, jacobian: bool, build: bool) -> bool:

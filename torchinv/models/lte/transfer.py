@@ -6,6 +6,7 @@ autograd takes its derivatives there, and one adjoint sweep carries those of all
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -111,12 +112,15 @@ class SegmentTransfer:
         self.solver = solver = FormalSolver(depths, self.samples, components, q_angle, like)
         self.depths = len(depths)
         logs = len(medium.table.cells)
+        # The oscillator strengths enter through the table, which is looked up outside the kernels.
+        lines = tuple(replace(line, log_gf=0.0) for line in medium.lines)
+        constants = medium.wavelength.tobytes(), lines, field
         self.media = DepthKernel(
-            self._media, LOCAL_QUANTITIES - 2, self.samples, like, [(), (logs,)]
+            self._media, LOCAL_QUANTITIES - 2, self.samples, like, [(), (logs,)], False, constants
         )
         inputs = [(), (3, logs), *solver.adjoint_shapes]
         self.response = DepthKernel(
-            self._response, LOCAL_QUANTITIES, self.samples, like, inputs, True
+            self._response, LOCAL_QUANTITIES, self.samples, like, inputs, True, constants
         )
         self.kernels = [self.media, solver.up, solver.down, self.response]
 
