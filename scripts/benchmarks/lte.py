@@ -78,7 +78,10 @@ def profiles(data: Path, options) -> None:
             atomic = zip(
                 *(group.attrs[k] for k in ("lines", "g_lower", "g_upper", "log_gf")), strict=True
             )
-            lines = [replace(catalogue()[n], g=(g0, g1), log_gf=gf) for n, g0, g1, gf in atomic]
+            lines = [  # SIR's radiative damping is the classical one.
+                replace(catalogue()[n], g=(g0, g1), log_gf=gf, radiative_width=None)
+                for n, g0, g1, gf in atomic
+            ]
             error = -group["stokes"][()]
             for value in set(mu):
                 forward = torchinv.LTE(

@@ -1,22 +1,37 @@
-"""The atomic data of spectral lines, and the TOML catalogues from which they are read."""
+"""The atomic data of spectral lines, and the catalogues from which they are read."""
 
+import logging
 import math
 import re
 import tomllib
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict, dataclass
-from functools import cache
+from dataclasses import asdict, dataclass, replace
+from functools import cache, lru_cache
 from numbers import Real
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from torchinv.data.line_lists.kurucz_list import is_kurucz_list, parse_kurucz_list
+from torchinv.data.line_lists.naming import name_lines
+from torchinv.data.line_lists.sir_list import SirRow, parse_sir_list
 from torchinv.utils.errors import InputError, check_choice
 from torchinv.utils.limits import check_nesting, nesting_error
 from torchinv.utils.text_decoding import read_text
 
+log = logging.getLogger(__name__)
+
 #: The path of the catalogue that comes with torchinv.
 BUILT_IN = Path(__file__).with_name("lines.toml")
+#: The size of the largest catalogue that is read, in bytes.
+_MAX_BYTES = 2**26
+#: A Kurucz list of up to this many lines is taken as a selection, from which lines may be chosen
+#: automatically. A longer one is mostly of lines that the Sun does not show.
+_MAX_SELECTION = 20
+#: How the errors of a `Line` begin that has no name yet.
+_NO_NAME = "line '': "
+#: The fields of a `Line` that alter its spectra, but that earlier releases' checkpoints lack.
+_NEWER_FIELDS = ("radiative_width", "unsold_enhancement")
 
 
 def _is_number_within(value: object, low: float, high: float) -> bool:
@@ -51,6 +66,13 @@ _OPTIONAL_FIELDS: dict[str, tuple[Callable[[Any], object], str]] = {
     ),
     "non_lte": (_is_text, "a few words on what fails in LTE, or leave it out"),
     "zeeman_only": (lambda v: isinstance(v, bool), "true or false"),
+    "radiative_width": (
+        lambda v: _is_number_within(v, 15, 1e15),
+        "the damping rate in 1/s, such as 1.2e8, not its logarithm",
+    ),
+    "unsold_enhancement": (lambda v: _is_number_within(v, 0, 1000), "a factor, such as 2.5"),
+    "automatic": (lambda v: isinstance(v, bool), "true or false"),
+    "warning": (_is_text, "a few words on what its data lack, or leave it out"),
 }
 
 
@@ -76,6 +98,12 @@ class Line:
         non_lte: for a line that is not formed in LTE, a clause for warnings that says what fails.
         zeeman_only: whether the real line is also polarised in ways that torchinv leaves out, such
             as scattering and the Hanle effect.
+        radiative_width: the rate of radiative damping in 1/s, which is the sum of the Einstein A
+            of all decays of both levels. Without it, LTE takes the classical oscillator's.
+        unsold_enhancement: a factor on Unsöld's collisional damping, which LTE uses without `abo`.
+        automatic: whether the line is fitted wherever a spectrum shows it. Otherwise it is fitted
+            only if it is named in `lines`.
+        warning: a clause that says what the line's data lack. It is logged when the line is used.
 
     >>> Line("fe5250", 5250.208, j=(0, 1), g=(0, 3.0), log_gf=-4.938).effective_lande
     3.0
@@ -92,6 +120,10 @@ class Line:
     abo: tuple[float, float] | None = None
     non_lte: str | None = None
     zeeman_only: bool = False
+    radiative_width: float | None = None
+    unsold_enhancement: float | None = None
+    automatic: bool = True
+    warning: str | None = None
 
     def __post_init__(self) -> None:
         if len(self.j) != 2 or len(self.g) != 2:
@@ -136,7 +168,8 @@ def catalogue(
     """Return all known lines by name: the built-in ones, extended or overridden by the user's.
 
     Args:
-        extra: the path of a TOML file with more lines. They override all others of the same name.
+        extra: the path of a file with more lines: TOML, SIR's LINES or a Kurucz list, as its
+            content shows. They override all others of the same name.
         metadata: a window's metadata, whose entry "catalogue" holds the user's lines with which the
             window was loaded. They override the built-in ones.
     """
@@ -167,6 +200,44 @@ def custom_line_tables(lines: Iterable[Line]) -> dict[str, dict[str, Any]]:
     }
 
 
+def identifying_fields(line: Line) -> dict[str, Any]:
+    """Return the fields by which a checkpoint tells `line` from one with other atomic data.
+
+    A field that earlier releases lacked is among them only if the user has given it a value of
+    their own, so that the checkpoints of those releases stay valid.
+    """
+    built_in = _built_in_lines().get(line.name)
+    return {
+        key: value
+        for key, value in asdict(line).items()
+        if key not in ("automatic", "warning")
+        and not (key in _NEWER_FIELDS and value in (None, getattr(built_in, key, None)))
+    }
+
+
+def sir_lines(rows: Mapping[int, SirRow]) -> dict[int, Line | str]:
+    """Return for each index of a SIR list its named `Line`, or else the reason why it has none."""
+    lines, faults = {}, {}
+    for index, row in rows.items():
+        try:
+            if row.table is None:
+                raise InputError(
+                    "is incomplete or malformed. Give it as "
+                    "`3=FE 1 6302.4936 1.0 3.686 -1.236 5P 1.0- 5D 0.0 0.240 2.3976e-14`."
+                )
+            lines[index] = Line("", **row.table)
+        except InputError as error:
+            faults[index] = f"line {row.number}: {str(error).removeprefix(_NO_NAME)}"
+    built_in = _built_in_lines()
+    for index, line in zip(lines, name_lines(list(lines.values()), built_in), strict=True):
+        # SIR, too, has Landé factors of its own for Fe I 15652.9 Å, whose terms do not give them.
+        twin = built_in.get(line.name)
+        if twin and twin.j == line.j and not rows[index].is_ls_coupled:
+            line = replace(line, g=twin.g, warning=None)
+        lines[index] = line
+    return {**lines, **faults}
+
+
 def find_lines(
     lines: Iterable[str | Line],
     extra: str | PathLike[str] | None = None,
@@ -183,10 +254,30 @@ def find_lines(
     known = catalogue(extra, metadata)
     found = []
     for line in [lines] if isinstance(lines, str) else lines:
-        if not isinstance(line, Line):
-            check_choice("`lines` (model.catalogue=FILE adds more)", line, known)
+        if not isinstance(line, Line) and not (isinstance(line, str) and line in known):
+            check_choice("`lines` (model.catalogue=FILE adds more)", line, _choices(line, known))
         found.append(line if isinstance(line, Line) else known[line])
+        if found[-1].warning:
+            _warn_once(f"line {found[-1].name}: {found[-1].warning}.")
     return tuple(dict.fromkeys(found))
+
+
+def _choices(name: object, known: Mapping[str, Line]) -> list[str]:
+    """Return the names to offer for an unknown `name`: of a long list, those at its wavelength."""
+    if len(known) <= 3 * len(_built_in_lines()):
+        return list(known)
+    number = re.search(r"(\d{3,6})(?:[._](\d{1,6}))?", str(name))
+    if number is None:
+        return list(_built_in_lines())
+    wavelength = float(f"{number[1]}.{number[2] or 5}")
+    symbol = str(name)[: number.start()].lower()
+    names = [key for key in known if key.startswith(symbol)] or list(known)
+    return sorted(names, key=lambda key: abs(known[key].wavelength - wavelength))[:20]
+
+
+@cache
+def _warn_once(message: str) -> None:
+    log.warning("%s", message)
 
 
 @cache
@@ -195,17 +286,70 @@ def _built_in_lines() -> dict[str, Line]:
 
 
 def _read_catalogue(path: Path) -> dict[str, Line]:
-    text = read_text(path)
+    if path.is_file() and path.stat().st_size > _MAX_BYTES:
+        raise InputError(
+            f"{path}: is over {_MAX_BYTES >> 20} MB. Keep only the lines near your wavelengths."
+        )
+    return _parse_catalogue(read_text(path), path)
+
+
+@lru_cache(2)  # One fit looks its lines up many times, and a long list takes seconds to parse.
+def _parse_catalogue(text: str, path: Path) -> dict[str, Line]:
+    """Parse a catalogue of any of the three formats. Messages name `path` as its source."""
+    if is_kurucz_list(text):
+        return _from_kurucz_list(text, path)
+    if rows := parse_sir_list(text):
+        return _from_sir_list(rows, path)
     try:
         tables = tomllib.loads(text)
     except ValueError as error:  # An integer with thousands of digits also raises it.
-        raise InputError(f"{path}: not valid TOML ({error}). Correct that line.") from None
+        raise InputError(
+            f"{path}: not valid TOML ({error}). Correct that line, or give "
+            "a LINES file of SIR or a Kurucz list of atomic lines in its original columns."
+        ) from None
     except RecursionError:
         raise nesting_error(path) from None
     check_nesting(tables, path)
     if not tables:
         raise InputError(f"{path}: holds no lines. Give a table for each.")
     return _from_tables(tables, path)
+
+
+def _from_sir_list(rows: Mapping[int, SirRow], path: Path) -> dict[str, Line]:
+    """Return the lines of a SIR list by name. SIR never reads unused rows, so faults only warn."""
+    entries = sir_lines(rows).values()
+    lines = {line.name: line for line in entries if isinstance(line, Line)}
+    faults = [fault for fault in entries if isinstance(fault, str)]
+    if not lines:
+        raise InputError(f"{path}: {faults[0]}")
+    for fault in faults:
+        log.warning("%s: %s That row is left out.", path, fault)
+    return lines
+
+
+def _from_kurucz_list(text: str, path: Path) -> dict[str, Line]:
+    """Return the lines of a Kurucz list by name, without those that a `Line` cannot describe."""
+    try:
+        tables = parse_kurucz_list(text)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    lines, faults = [], []
+    for table in tables:
+        try:
+            lines.append(Line("", **table, automatic=len(tables) <= _MAX_SELECTION))
+        except InputError as error:
+            faults.append(f"at {table['wavelength']} Å, {str(error).removeprefix(_NO_NAME)}")
+    if not lines:
+        raise InputError(f"{path}: holds no line that can be fitted: {faults[0]}")
+    if faults:
+        level = logging.WARNING if len(tables) <= _MAX_SELECTION else logging.INFO
+        log.log(level, "%s: left out %d of its lines. The first: %s", path, len(faults), faults[0])
+    # Of lines that would share a name, the one that is strongest at 5040 K gets it.
+    lines.sort(key=lambda line: (line.energy or 0) - line.log_gf)
+    built_in = _built_in_lines()
+    named = sorted(name_lines(lines, built_in), key=lambda line: line.wavelength)
+    # Like RH, prefer the ABO theory to Kurucz's damping, which is half as large for Fe I 6302 Å.
+    return {k.name: replace(k, abo=built_in.get(k.name, k).abo or k.abo) for k in named}
 
 
 def _from_tables(tables: Any, path: object) -> dict[str, Line]:

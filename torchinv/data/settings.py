@@ -51,7 +51,7 @@ class ModelSettings:
             window after another; on the command line, a list or a file.
         stray_light_radius: the half-width in arcsec of the square over which the "local" profile is
             averaged.
-        catalogue: the path of a TOML file with more spectral lines.
+        catalogue: a file with more spectral lines: TOML, SIR's LINES or a Kurucz list.
         physics: the forward model: milne_eddington, lte (stratified in depth), weak_field,
             two_component, or your own as FILE.py or module.Class, which is imported and run.
         options: keyword arguments for the forward model, such as the `nodes` of lte.

@@ -7,7 +7,7 @@ from typing import NoReturn
 import numpy as np
 
 from torchinv.data import Grid, InputError, Window
-from torchinv.data.lines import catalogue
+from torchinv.data.lines import catalogue, custom_line_tables, find_lines
 
 #: One arcsec in radians.
 _ARCSEC = math.pi / 648_000
@@ -39,6 +39,8 @@ class Instrument:
         q_angle: the direction of +Q, in degrees counter-clockwise from the sky's +x axis.
         noise: the standard deviation of the Gaussian noise in every sample, as a fraction of the
             scene's mean continuum.
+        catalogue: the path of a file with more spectral lines, as for `model.catalogue`. The
+            window keeps the atomic data of those that it uses.
 
     >>> wavelength = 6302.49 + np.linspace(-0.3, 0.3, 25)
     >>> grid = Grid((16, 20), pixel_scale=(0.13, 0.13))
@@ -63,6 +65,7 @@ class Instrument:
     spectral_fwhm: float | None = None
     q_angle: float = 0.0
     noise: float = 1e-3
+    catalogue: str | None = None
 
     def __post_init__(self) -> None:
         if self.aperture is not None and self.psf is not None:
@@ -80,6 +83,7 @@ class Instrument:
     def blank_window(self) -> Window:
         """Return the window that this instrument records, with its PSF and with zeros for data."""
         shape = (*self.grid.shape, len(self.components), np.size(self.wavelength))
+        tables = custom_line_tables(find_lines(self.lines, self.catalogue))
         window = Window(
             self.name,
             np.broadcast_to(np.float32(0), shape),
@@ -93,6 +97,7 @@ class Instrument:
             psf=self.psf,
             psf_pixel_scale=self.psf_pixel_scale,
             spectral_fwhm=self.spectral_fwhm,
+            metadata={"catalogue": tables} if tables else {},
         )
         if self.aperture is None:
             return window

@@ -149,12 +149,16 @@ def _validate_scene(scene: Atmosphere) -> Atmosphere:
     return scene
 
 
+def _lines_of(window: Window) -> tuple[Line, ...]:
+    return find_lines(window.lines, metadata=window.metadata)
+
+
 def _reference_line(line: Line, observation: Observation) -> Line:
     """Return the strongest observed line of the multiplet of `line`.
 
     As in an inversion, that is the line which the multiplet's parameters describe.
     """
-    lines = find_lines(name for window in observation.windows for name in window.lines)
+    lines = [k for window in observation.windows for k in _lines_of(window)]
     return max((k for k in lines if k.multiplet == line.multiplet), key=lambda k: k.log_gf)
 
 
@@ -213,7 +217,7 @@ def _synthesise(
 
     from torchinv.models import MilneEddington
 
-    lines = find_lines(window.lines)
+    lines = _lines_of(window)
     mu = observation.mu
     references = [_reference_line(line, observation) for line in lines]
     nearest = np.abs(wavelength[:, None] - [line.wavelength for line in lines]).argmin(1)
@@ -265,7 +269,7 @@ def _multiplet_parameters(
     The scene's Doppler width is that of the finest window's strongest multiplet. For the others it
     is scaled in proportion to wavelength.
     """
-    strongest = max(find_lines(observation.finest.lines), key=lambda k: k.log_gf)
+    strongest = max(_lines_of(observation.finest), key=lambda k: k.log_gf)
     first = _reference_line(strongest, observation)
     maps = scene.maps | {
         "doppler_width": scene["doppler_width"] * (reference.wavelength / first.wavelength)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchinv.data import Atmosphere, InputError, Observation, Window
+from torchinv.data.lines import find_lines
 
 if TYPE_CHECKING:
     from torchinv.models import LTE
@@ -82,7 +83,7 @@ def _forward_model(scene: Atmosphere, window: Window, wavelength: np.ndarray, mu
     assert scene.log_tau is not None
     return LTE(
         wavelength,
-        window.lines,
+        find_lines(window.lines, metadata=window.metadata),
         scene.log_tau,
         mu,
         stokes=window.components,

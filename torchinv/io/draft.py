@@ -53,6 +53,7 @@ class WindowDraft:
         tuning_drift: the amount (nt,) in Å by which each scan is tuned to the red of `wavelength`.
         observer_velocity: the observer's velocity (nt, 3) in km/s: away from the Sun, westward and
             northward.
+        may_have_blends: whether the lines that the spectrum shows are to be added to `lines`.
         defaults: the `LoadOptions` that the file implies. They take precedence over the preset's.
         inherited_metadata: the observation's metadata if the input is a torchinv file, and
             otherwise None.
@@ -87,6 +88,7 @@ class WindowDraft:
     tuning_drift: np.ndarray | None = None
     observer_velocity: np.ndarray | None = None
     lines: tuple[str, ...] = ()
+    may_have_blends: bool = False
     q_angle: float = 0.0
     sigma: np.ndarray | None = None
     psf: np.ndarray | None = None

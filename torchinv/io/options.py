@@ -68,7 +68,7 @@ class LoadOptions:
             removed. It replaces the header's value; 0 removes nothing.
         lines: the catalogue names of the spectral lines to fit. By default they are the lines that
             the spectrum shows.
-        catalogue: a TOML file with the atomic data of further lines.
+        catalogue: a file with more spectral lines: TOML, SIR's LINES or a Kurucz list.
         crop: the pixels to read, as [y0, y1, x0, x1]. The ends y1 and x1 are excluded.
         wavelength_range: the wavelengths to keep, as [from, to] in Å.
         scan: the scans or repeated maps to read: one index, or a time series as [first, end] (end

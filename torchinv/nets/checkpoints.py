@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchinv.data import InputError
+from torchinv.data.lines import identifying_fields
 from torchinv.data.training_settings import TrainingSettings
 from torchinv.inversion.setup.job import Job
 from torchinv.inversion.setup.noise import sample_rows
@@ -34,7 +35,7 @@ def identity(job: Job, settings: TrainingSettings, network: Network) -> dict[str
     digest = bytes_digest(sample_rows(window).tobytes() for window in observed)
     described = network.description()
     values |= {"instrument": described["instrument"], "input": digest}
-    values["atomic data"] = [asdict(line) for line in job.physics.model.survey.lines]
+    values["atomic data"] = [identifying_fields(line) for line in job.physics.model.survey.lines]
     if described["training"]:  # It goes on from a trained network.
         tensors = (tensor.cpu().numpy().tobytes() for tensor in network.state_dict().values())
         values["start's weights"] = bytes_digest(tensors)

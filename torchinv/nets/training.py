@@ -57,7 +57,7 @@ def train(
     Args:
         settings: the `TrainingSettings`; None gives the defaults.
         start: a trained network to go on from. It is not changed.
-        catalogue: the path of a TOML file with more spectral lines.
+        catalogue: the path of a file with more spectral lines, as for `model.catalogue`.
         callbacks: functions that are called with a `Progress`, up to a hundred times in a stage.
         checkpoint: the path of a file in which the training's state is saved every 10 seconds.
         resume: whether to go on from `checkpoint`, if it exists. The weights are then those of an

@@ -30,7 +30,7 @@ def test_profiles_agree_with_sir(shared_data, group, most, rms):
     with h5py.File(shared_data / "lte" / "reference_profiles.h5") as file:
         atomic, central = file[group].attrs, file["mu"][()] == 1
         lines = [
-            replace(LINES[name], g=(lower, upper), log_gf=log_gf)
+            replace(LINES[name], g=(lower, upper), log_gf=log_gf, radiative_width=None)
             for name, lower, upper, log_gf in zip(
                 *(atomic[k] for k in ("lines", "g_lower", "g_upper", "log_gf")), strict=True
             )

@@ -25,6 +25,7 @@ class WindowConfig:
             else [0,0].
         rotation: the angle by which the image is rotated, in degrees counter-clockwise.
         lines: the spectral lines, by their names in the catalogue.
+        catalogue: a file with more spectral lines: TOML, SIR's LINES or a Kurucz list.
         wavelength: the observed wavelengths in Å; by default `samples` of them, `step` apart,
             centred on the mean wavelength of `lines`.
         samples: the number of wavelengths, if `wavelength` is not given.
@@ -48,6 +49,7 @@ class WindowConfig:
     offset: Any = None
     rotation: float = 0.0
     lines: list[str] = field(default_factory=lambda: ["fe6301", "fe6302"])
+    catalogue: str | None = None
     wavelength: list[float] | None = None
     samples: int = 112
     step: float = 0.0215
@@ -77,7 +79,7 @@ def build_instrument(
         if window.samples < 1 or not window.lines:
             raise InputError("has no `samples` or no `lines`. Give at least one of each.")
         check_size("size", (*shape, 4 * window.samples))
-        middle = np.mean([line.wavelength for line in find_lines(window.lines)])
+        middle = np.mean([line.wavelength for line in find_lines(window.lines, window.catalogue)])
         evenly_spaced = middle + window.step * (
             np.arange(window.samples) - (window.samples - 1) / 2
         )
@@ -97,6 +99,7 @@ def build_instrument(
             spectral_fwhm=window.spectral_fwhm,
             q_angle=window.q_angle,
             noise=noise if window.noise is None else window.noise,
+            catalogue=window.catalogue,
         )
 
 

@@ -142,9 +142,13 @@ class PixelRefits:
         if model.ties and len(named) > 1:
             text = "if the lines do not share their maps. Leave model.ties out."
             yield Finding("ties", text), {}, {"ties": {}}
-        known = catalogue(model.catalogue, window.metadata)
+        every = catalogue(model.catalogue, window.metadata)
+        known = {k: line for k, line in every.items() if line.automatic or k in named}
         inside = tuple(k for k, line in known.items() if low < line.wavelength < high)
-        for lines in dict.fromkeys([inside, tuple(dict.fromkeys(named + inside))]):
+        # The built-in blends are worth a trial, but the many lines of a user's long list are not.
+        blends = tuple(k for k, line in catalogue().items() if low < line.wavelength < high)
+        extended = (tuple(dict.fromkeys(named + more)) for more in (inside, inside + blends))
+        for lines in dict.fromkeys([inside, *extended]):
             if set(lines) - set(named):
                 text = f"with other lines. Try data.lines=[{','.join(lines)}]."
                 yield Finding("line", text), {"lines": lines}, {}

@@ -5,6 +5,7 @@ import logging
 import numpy as np
 
 from torchinv.data import InputError
+from torchinv.data.line_lists.naming import SAME_WAVELENGTH
 from torchinv.data.lines import Line, catalogue, custom_line_tables, find_lines
 from torchinv.io.draft import WindowDraft
 from torchinv.io.files import hdf5
@@ -25,6 +26,10 @@ from torchinv.io.prepare.mean_spectrum import (
 from torchinv.io.readers.common import sir_files
 from torchinv.io.readers.common.wavelength_option import given_wavelength
 
+log = logging.getLogger(__name__)
+
+#: The most lines that a message lists.
+_MAX_LISTED = 8
 #: The largest distance from the nearest sample, in Å, at which a line is chosen automatically.
 _MAX_CHOSEN_DISTANCE = 0.4
 #: The largest distance from the nearest sample, in Å, at which a named line counts as observed.
@@ -46,6 +51,8 @@ def read_wavelength(draft: WindowDraft, options: LoadOptions) -> None:
     if (given := given_wavelength(options, count)) is not None:
         draft.wavelength, draft.wavelength_unit = given.values, given.unit
         draft.vacuum = None
+        if given.listed is not None:
+            given.listed.apply(draft)
     values = draft.wavelength
     if values is None or values.shape != (count,):
         problem = "is missing" if values is None else f"has shape {values.shape}"
@@ -67,16 +74,22 @@ def set_wavelength(draft: WindowDraft, options: LoadOptions) -> list[Line]:
     assert draft.wavelength is not None
     known = catalogue(options.catalogue, draft.metadata)
     names = _named_lines(draft, options, known)
-    candidates = [known[name] for name in names or known if name in known]
+    automatic = [line for line in known.values() if line.automatic]
+    candidates = [known[name] for name in names if name in known] if names else automatic
     rest = np.array([line.wavelength for line in candidates])
     draft.wavelength = _to_absolute(draft, options, draft.wavelength, draft.wavelength_unit, rest)
     if _is_vacuum(draft, options, candidates):
         draft.wavelength = vacuum_to_air(draft.wavelength)
     _keep_range(draft, options)
     draft.lines = names or _choose_lines(draft, options, candidates)
+    if draft.may_have_blends and options.lines is None:
+        draft.lines += _shown_blends(draft, options, candidates, automatic)
     _check_in_range(draft, names, known)
+    if not names and (others := _lines_to_name(draft, known)):
+        log.info("%s: data.lines can add %s", draft.name, others)
     lines = [known[name] for name in draft.lines if name in known]
     # The inversion must use the very lines that the data were prepared with.
+    draft.metadata.pop("catalogue", None)
     if tables := custom_line_tables(lines):
         draft.metadata["catalogue"] = tables
     return sorted(lines, key=lambda line: line.wavelength)
@@ -118,13 +131,14 @@ def _is_vacuum(draft: WindowDraft, options: LoadOptions, lines: list[Line]) -> b
     """Tell whether the draft's wavelengths are in vacuum, and must be converted to air.
 
     `data.vacuum` decides if it is given. Otherwise the file does, unless the positions of the lines
-    contradict it. The wavelengths of a file that torchinv has converted, and those below 2000 Å,
-    are left as they are.
+    contradict it. The wavelengths of a file that torchinv has converted, those that count from the
+    lines of a SIR list, and those below 2000 Å are left as they are.
     """
     assert draft.wavelength is not None
     stated = draft.vacuum
     is_prepared = "format" in draft.metadata and options.wavelength is None
-    if options.vacuum is not None or is_prepared or draft.wavelength.min() < 2 * _MIN_WAVELENGTH:
+    is_settled = is_prepared or "line_list" in draft.metadata.get("inferred", {})
+    if options.vacuum is not None or is_settled or draft.wavelength.min() < 2 * _MIN_WAVELENGTH:
         return bool(options.vacuum)
     as_given, converted = draft.wavelength, vacuum_to_air(draft.wavelength)
     candidates = []
@@ -265,6 +279,33 @@ def _choose_lines(draft: WindowDraft, options: LoadOptions, lines: list[Line]) -
     return names
 
 
+def _shown_blends(
+    draft: WindowDraft, options: LoadOptions, named: list[Line], automatic: list[Line]
+) -> tuple[str, ...]:
+    """Return the names of the `automatic` lines that the spectrum shows beside the `named` ones."""
+    rest = np.array([line.wavelength for line in named])
+    others = [line for line in automatic if np.abs(rest - line.wavelength).min() > SAME_WAVELENGTH]
+    chosen = _choose_lines(draft, options, named + others)
+    return tuple(name for name in chosen if name not in draft.lines)
+
+
+def _lines_to_name(draft: WindowDraft, known: dict[str, Line]) -> str:
+    """List for a message the lines in the draft's range that are fitted only if they are named.
+
+    Of many, those nearest to the deepest point of the mean spectrum are listed.
+    """
+    assert draft.wavelength is not None
+    low, high = draft.wavelength.min(), draft.wavelength.max()
+    lines = [line for line in known.values() if not line.automatic and low < line.wavelength < high]
+    if len(lines) <= _MAX_LISTED:
+        return ", ".join(line.name for line in lines)
+    mean = quiet_spectrum(draft.sample[:, draft.intensity_index or 0])
+    deepest = draft.wavelength[np.nan_to_num(mean, nan=np.inf).argmin()]
+    lines.sort(key=lambda line: abs(line.wavelength - deepest))
+    nearest = ", ".join(line.name for line in lines[:_MAX_LISTED])
+    return f"{len(lines)} lines, of which {nearest} are nearest to the deepest dip"
+
+
 def _is_inside(line: Line, wavelength: np.ndarray) -> bool:
     """Tell whether a line lies within the range of `wavelength`, give or take a line's width."""
     reach = line.wavelength * LINE_WIDTH / LIGHT_SPEED
@@ -280,6 +321,11 @@ def _check_in_range(draft: WindowDraft, names: tuple[str, ...], known: dict[str,
     rest = [known[name].wavelength for name in draft.lines if name in known]
     has_unknown = len(rest) < len(draft.lines) and draft.wavelength.min() > _MIN_WAVELENGTH
     if not (has_unknown or (_distances(draft.wavelength, rest) < _MAX_NAMED_DISTANCE).any()):
+        if not names and (others := _lines_to_name(draft, known)):
+            raise NoLineError(
+                f"in {_format_range(draft.wavelength)} the catalogue has only lines that are not "
+                f"chosen automatically: {others}. Name those to fit in data.lines."
+            )
         raise NoLineError(
             f"no line of {', '.join(names) or 'the catalogue'} lies in `wavelength`, "
             f"{_format_range(draft.wavelength)}. Check data.lines, data.wavelength_unit and "

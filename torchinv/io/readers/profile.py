@@ -11,7 +11,7 @@ from torchinv.io.files.sniffing import unpacked
 from torchinv.io.files.text_table import TextTable, read_table
 from torchinv.io.options import LoadOptions
 from torchinv.io.readers.common.cube import Cube, read_draft
-from torchinv.io.readers.common.sir_files import sir_wavelengths
+from torchinv.io.readers.common.sir_indices import resolve_indices
 
 #: The accepted columns in words, for error messages.
 _LAYOUT = (
@@ -45,7 +45,9 @@ def read(files: list[Path], options: LoadOptions) -> list[WindowDraft]:
     if is_sir and options.wavelength is None:
         if not np.isfinite(columns[0]).all() or (columns[0] % 1).any():
             raise InputError(f"its first column is no line index. Give {_LAYOUT}.")
-        draft.wavelength = sir_wavelengths(files[0], columns[0], wavelength, options)
+        draft.wavelength, listed = resolve_indices(files[0], columns[0], wavelength, options)
+        if listed is not None:
+            listed.apply(draft)
         draft.wavelength_unit = "A"
     return [draft]
 

@@ -67,7 +67,7 @@ def _check_line(line: Line) -> None:
         log.warning(
             "LTE does not hold for %s: %s. Give its core no weight.", line.name, line.non_lte
         )
-    if line.abo is None:
+    if line.abo is None and line.unsold_enhancement is None:
         log.warning(
             "%s has no `abo` in the catalogue. Its damping follows Unsöld's formula, which is "
             "often too weak by half.",
@@ -106,13 +106,13 @@ def strength(gas: GasState, line: Line) -> np.ndarray:
 def damping(gas: GasState, line: Line) -> np.ndarray:
     """Return the line's damping parameter a, times the Doppler width in km/s.
 
-    That is Γ λ / (4 pi) for the damping rate Γ. Radiative damping is the classical oscillator's.
-    Collisions with H follow Anstee & O'Mara (1995). Those with He and H2 are scaled from them as
-    for a van der Waals force.
+    That is Γ λ / (4 pi) for the damping rate Γ. Radiative damping is the line's `radiative_width`,
+    or else the classical oscillator's. Collisions with H follow Anstee & O'Mara (1995). Those with
+    He and H2 are scaled from them as for a van der Waals force.
     """
     mass = gas.mixture[_species(line)[0]].mass
     sigma, alpha = line.abo or _unsold(line)
-    rate = np.full_like(gas.atoms, 0.2223 / (1e-8 * line.wavelength) ** 2)
+    rate = np.full_like(gas.atoms, line.radiative_width or 0.2223 / (1e-8 * line.wavelength) ** 2)
     for density, other, polarisability in (
         (gas.atoms, HYDROGEN_MASS, 1.0),
         (gas.stages["He"][0], gas.mixture["He"].mass, _HELIUM),
@@ -128,7 +128,8 @@ def damping(gas: GasState, line: Line) -> np.ndarray:
 def _unsold(line: Line) -> tuple[float, float]:
     """Estimate `Line.abo`, the (sigma, alpha) of collisions with H, by Unsöld's (1955) formula.
 
-    That gives the damping rate 17 v^0.6 C6^0.4 n, with C6 from hydrogenic radii.
+    That gives the damping rate 17 v^0.6 C6^0.4 n, with C6 from hydrogenic radii. It is
+    multiplied by the line's `unsold_enhancement`.
     """
     symbol, charge, energy = _species(line)
     lower = elements()[symbol].ionisation[charge] - energy
@@ -136,4 +137,5 @@ def _unsold(line: Line) -> tuple[float, float]:
     # The squared effective quantum number is capped, since it diverges at the ionisation limit.
     squares = [min(RYDBERG * (charge + 1) ** 2 / max(e, 1e-3), 25) for e in (lower, upper)]
     c6 = 1.61e-33 * max(squares[1] ** 2 - squares[0] ** 2, 1) / (charge + 1) ** 2
-    return 8.5 * (c6 / 1e6) ** 0.4 / _BOHR**2, 0.4
+    enhancement = 1.0 if line.unsold_enhancement is None else line.unsold_enhancement
+    return enhancement * 8.5 * (c6 / 1e6) ** 0.4 / _BOHR**2, 0.4

@@ -6,7 +6,7 @@ Checkpoints store fingerprints, so their names and values must stay the same bet
 import zlib
 from collections import namedtuple
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, fields, is_dataclass
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ import numpy as np
 import torch
 
 from torchinv.data import Observation, Result, Settings
+from torchinv.data.lines import identifying_fields
 from torchinv.inversion.methods.first_guess import FirstGuess
 from torchinv.inversion.setup.job import Job
 from torchinv.models.lte.equation_of_state import elements
@@ -75,7 +76,7 @@ def _contents(
     """Return the parts of a problem that are code or arbitrary objects, by readable names."""
     physics, settings = job.physics, job.settings
     lines = [
-        {name: value for name, value in asdict(line).items() if value}
+        {name: value for name, value in identifying_fields(line).items() if value}
         for line in physics.model.survey.lines
     ]
     start: Any = guess.function

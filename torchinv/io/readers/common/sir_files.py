@@ -1,7 +1,7 @@
-"""Reads the auxiliary text files of SIR and P-MILOS: .grid, .psf and LINES.
+"""Reads the auxiliary text files of SIR and P-MILOS: .grid and .psf.
 
-A .grid file lists wavelength offsets from numbered lines, LINES gives the wavelength of each
-number, and a .psf file holds a spectral instrumental profile.
+A .grid file lists wavelength offsets from numbered lines, with the lines that blend with each, and
+a .psf file holds a spectral instrumental profile.
 """
 
 import re
@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 
 from torchinv.data import InputError, SpectralProfile
-from torchinv.data.lines import catalogue, find_lines
+from torchinv.data.lines import find_lines
 from torchinv.io.files.guards import MAX_AXIS, prefixing_errors
 from torchinv.io.files.text_table import read_table, text_lines, to_number, without_comment
 from torchinv.io.options import LoadOptions
 
-#: A row of a .grid file. Its groups are the first line index and all that follows the colon.
-_GRID_ROW = re.compile(r"""[\s"']*(\d+)[\d,;\s"']*:(.*)""", re.ASCII)
+#: A row of a .grid file. Its groups are the line indices and all that follows the colon.
+_GRID_ROW = re.compile(r"""[\s"']*(\d[\d,;\s"']*):(.*)""", re.ASCII)
 #: The largest number of wavelengths that a .grid file may define.
 _MAX_SAMPLES = MAX_AXIS // 64
 
@@ -29,6 +29,13 @@ def is_grid(path: Path) -> bool:
 
 def read_grid(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """Read a .grid file, and return each sample's line index (nw,) and offset in mÅ (nw,)."""
+    rows = read_grid_rows(path)
+    indices = [np.full(offsets.size, float(lines[0])) for lines, offsets in rows]
+    return np.concatenate(indices), np.concatenate([offsets for _, offsets in rows])
+
+
+def read_grid_rows(path: Path) -> list[tuple[list[int], np.ndarray]]:
+    """Read a .grid file's rows: the indices of a line and of its blends, and the offsets in mÅ."""
     lines = text_lines(path)
     rules = [n for n, line in enumerate(lines) if "---" in line[:6]]
     rows = [n for n, line in enumerate(lines) if _GRID_ROW.fullmatch(line)]
@@ -46,30 +53,12 @@ def read_grid(path: Path) -> tuple[np.ndarray, np.ndarray]:
             )
         # The end is included, also where the step was rounded.
         offsets.append(first + step * np.arange(int((last - first) / step + 0.1) + 1))
-        indices.append(np.full(offsets[-1].size, float(row[1][:9])))
+        indices.append([int(word[:9]) for word in re.findall(r"\d+", row[1])])
         if sum(map(len, offsets)) > _MAX_SAMPLES:
             raise InputError(f"{path}: over {_MAX_SAMPLES} wavelengths. Check the steps.")
     if not offsets:
         raise InputError(f"{path}: has no row `index : start, step, end`. Add one.")
-    return np.concatenate(indices), np.concatenate(offsets)
-
-
-def sir_wavelengths(
-    path: Path, indices: np.ndarray, offsets: np.ndarray, options: LoadOptions
-) -> np.ndarray:
-    """Convert SIR's line `indices` (nw,) and `offsets` in mÅ (nw,) to wavelengths in Å.
-
-    The lines are those that `options` name, or else those of a LINES file beside `path`.
-    """
-    distinct = list(dict.fromkeys(indices.tolist()))
-    origins = named_origins(options, len(distinct)) or _listed_origins(path, distinct, options)
-    if len(origins) != len(distinct):
-        shown = ", ".join(f"{index:g}" for index in distinct[:8])
-        raise InputError(
-            f"{path}: its offsets count from the lines numbered {shown}. Name them in that order, "
-            "such as data.wavelength_origin=[fe6301], or put SIR's LINES file beside it."
-        )
-    return np.array([origins[distinct.index(index)] for index in indices]) + offsets / 1000
+    return list(zip(indices, offsets, strict=True))
 
 
 def named_origins(options: LoadOptions, count: int) -> list[float]:
@@ -124,21 +113,3 @@ def _three_numbers(text: str) -> tuple[float, float, float] | None:
         if len(values) == len(finite) == 3:
             return finite[0], finite[1], finite[2]
     return None
-
-
-def _listed_origins(path: Path, indices: list[float], options: LoadOptions) -> list[float]:
-    """Return the wavelength in Å of each of `indices` that a LINES file beside `path` lists.
-
-    Offset 0 is the line at rest, so the catalogue's wavelength is used if it is within 0.05 Å.
-    """
-    files = [path.with_name(name) for name in ("LINES", "LINEAS", "lines")]
-    listed: dict[float, float] = {}
-    for line in next((text_lines(file) for file in files if file.is_file()), []):
-        if match := re.match(r"\s*(\d+)\s*=\s*[A-Za-z]+\s*\d+\s+(\d+\.?\d*)", line):
-            listed.setdefault(float(match[1]), float(match[2]))
-    known = [line.wavelength for line in catalogue(options.catalogue).values()]
-    return [
-        next((rest for rest in known if abs(rest - listed[index]) < 0.05), listed[index])
-        for index in indices
-        if index in listed
-    ]

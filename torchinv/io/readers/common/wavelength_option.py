@@ -13,6 +13,7 @@ from torchinv.io.files.sniffing import container_format, unpacked
 from torchinv.io.files.text_table import read_table
 from torchinv.io.options import LoadOptions
 from torchinv.io.readers.common import sir_files
+from torchinv.io.readers.common.sir_indices import ListedLines, resolve_indices
 
 
 @dataclass(frozen=True)
@@ -23,11 +24,13 @@ class Wavelengths:
         values: the wavelengths (nw,), absolute or as offsets from a line.
         unit: their unit, or None if it is not stated.
         vacuum: whether they are in vacuum, or None if that is not stated.
+        listed: the lines that a SIR .grid file names, if their atomic data were found.
     """
 
     values: np.ndarray
     unit: str | None = None
     vacuum: bool | None = None
+    listed: ListedLines | None = None
 
 
 def given_wavelength(options: LoadOptions, count: int | None = None) -> Wavelengths | None:
@@ -66,9 +69,8 @@ def _from_file(path: Path, options: LoadOptions) -> Wavelengths:
         return Wavelengths(_as_vector(path, values), stored.unit)
     with unpacked(path) as plain:
         if sir_files.is_grid(plain):
-            return Wavelengths(
-                sir_files.sir_wavelengths(path, *sir_files.read_grid(plain), options), "A"
-            )
+            values, listed = resolve_indices(path, *sir_files.read_grid(plain), options, plain)
+            return Wavelengths(values, "A", listed=listed)
         try:
             return Wavelengths(read_table(plain, (1,), "one column of wavelengths").values[:, 0])
         except InputError as fault:
