@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import pytest
 
-from torchinv.data.lines import Line, catalogue
+from torchinv.data.lines import Line, catalogue, identifying_fields
 from torchinv.utils.errors import InputError
 
 LINES = catalogue()
@@ -16,6 +16,7 @@ def test_multiplets():
     assert [names for names in groups.values() if len(names) > 1] == [
         {"fe6301", "fe6302"},
         {"fe5247", "fe5250"},
+        {"fe15632", "fe15648"},
         {"he10829", "he10830a", "he10830b"},
     ]
     assert None not in groups
@@ -43,8 +44,20 @@ def test_lande_factors_agree_with_the_terms(line):
         ("abo", [0.243, 840]),
         ("non_lte", True),
         ("zeeman_only", "yes"),
+        ("radiative_width", 8.08),
+        ("unsold_enhancement", -1),
+        ("automatic", 0),
     ],
 )
 def test_faulty_atomic_data_are_named(field, value):
     with pytest.raises(InputError, match=f"`{field}`"):
         replace(LINES["fe6301"], **{field: value})
+
+
+def test_only_a_users_own_width_enters_a_checkpoints_identity():
+    earlier = ["name", "wavelength", "j", "g", "log_gf", "species", "energy", "terms", "abo"]
+    for line in LINES.values():
+        for same in (line, replace(line, radiative_width=None, automatic=False)):
+            assert list(identifying_fields(same)) == [*earlier, "non_lte", "zeeman_only"]
+    wider = replace(LINES["fe6302"], radiative_width=3e8)
+    assert identifying_fields(wider)["radiative_width"] == 3e8

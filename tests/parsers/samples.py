@@ -11,11 +11,13 @@ import numpy as np
 import yaml
 
 import torchinv
+from tests.data.line_rows import kurucz_row
 from torchinv.cli import main
 from torchinv.data.lines import catalogue
 from torchinv.io.files.text_table import read_table
 from torchinv.io.files.units import angstroms_per_unit
 from torchinv.io.readers.common import sir_files
+from torchinv.io.readers.common.sir_indices import resolve_indices
 from torchinv.utils.dates import as_seconds
 from torchinv.utils.host_memory import memory_bytes
 from torchinv.utils.text_decoding import read_text
@@ -86,7 +88,24 @@ def make_lines(random):
 
 
 def read_lines(path):
-    return sir_files.sir_wavelengths(path, np.ones(1), np.zeros(1), torchinv.io.LoadOptions())
+    return resolve_indices(path, np.ones(1), np.zeros(1), torchinv.io.LoadOptions())[0]
+
+
+def make_sir_catalogue(random):
+    rest, log_gf = round(random.uniform(6310, 6320), 4), round(random.uniform(-4, 0), 3)
+    row = f"  1=FE 1  {rest}  1.0  3.686  {log_gf}  5P 1.0- 5D 0.0  0.240  2.3976e-14"
+    return f"My lines\n{row}\n", [rest, log_gf, 3.686, 2.5]
+
+
+def make_kurucz(random):
+    rest, log_gf = round(random.uniform(6310, 6320), 3), round(random.uniform(-4, 0), 3)
+    row = kurucz_row(rest, log_gf, is_upper_first=bool(random.integers(2)))
+    return f"# My lines\n{row}", [rest, log_gf, 3.68639, 2.487]
+
+
+def read_last_line(path):
+    line = list(catalogue(path).values())[-1]
+    return [line.wavelength, line.log_gf, line.energy, line.g[0]]
 
 
 def make_psf(random):
@@ -198,6 +217,8 @@ PARSERS = {
     "Hazel": Parser("a.1d", make_hazel, lambda path: spectra(path, wavelength=WAVELENGTH)),
     "SIR grid": Parser("a.grid", make_grid, lambda path: sir_files.read_grid(path)[1]),
     "SIR lines": Parser("LINES", make_lines, read_lines),
+    "SIR catalogue": Parser("atoms.txt", make_sir_catalogue, read_last_line),
+    "Kurucz list": Parser("gf0640", make_kurucz, read_last_line),
     "SIR psf": Parser(
         "a.psf", make_psf, lambda path: sir_files.read_spectral_profile(path).transmission
     ),

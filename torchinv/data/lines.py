@@ -255,24 +255,23 @@ def find_lines(
     found = []
     for line in [lines] if isinstance(lines, str) else lines:
         if not isinstance(line, Line) and not (isinstance(line, str) and line in known):
-            check_choice("`lines` (model.catalogue=FILE adds more)", line, _choices(line, known))
+            _refuse_unknown(line, known)
         found.append(line if isinstance(line, Line) else known[line])
         if found[-1].warning:
             _warn_once(f"line {found[-1].name}: {found[-1].warning}.")
     return tuple(dict.fromkeys(found))
 
 
-def _choices(name: object, known: Mapping[str, Line]) -> list[str]:
-    """Return the names to offer for an unknown `name`: of a long list, those at its wavelength."""
-    if len(known) <= 3 * len(_built_in_lines()):
-        return list(known)
-    number = re.search(r"(\d{3,6})(?:[._](\d{1,6}))?", str(name))
-    if number is None:
-        return list(_built_in_lines())
-    wavelength = float(f"{number[1]}.{number[2] or 5}")
-    symbol = str(name)[: number.start()].lower()
-    names = [key for key in known if key.startswith(symbol)] or list(known)
-    return sorted(names, key=lambda key: abs(known[key].wavelength - wavelength))[:20]
+def _refuse_unknown(name: object, known: Mapping[str, Line]) -> None:
+    """Raise the error for an unknown line. Of a long list, it offers only the nearest lines."""
+    field, built_in = "`lines` (model.catalogue=FILE adds more)", _built_in_lines()
+    is_long = len(known) > 3 * len(built_in)
+    if is_long and (parts := re.match(r"([a-z]*)(\d{3,6})(?:[._](\d{1,6}))?", str(name).lower())):
+        wavelength = float(f"{parts[2]}.{parts[3] or 5}")
+        names = [key for key in known if key.startswith(parts[1])] or list(known)
+        names.sort(key=lambda key: abs(known[key].wavelength - wavelength))
+        raise InputError(f"{field}: {name!r} is unknown. The nearest are {', '.join(names[:16])}.")
+    check_choice(field, name, built_in if is_long else known)
 
 
 @cache

@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from scipy import constants
 from scipy.integrate import solve_ivp
 
+from tests.data.line_rows import kurucz_row
 from torchinv.data.lines import catalogue
 from torchinv.models.lte import line_opacity
 from torchinv.models.lte.continuum import anion_free_free, extinction
@@ -112,3 +115,21 @@ def test_the_anions_free_free_opacity_agrees_with_grays_fit(wavelength):
     ]
     gray = 1e-26 * 10 ** np.polynomial.polynomial.polyval(np.log10(theta), table @ powers)
     np.testing.assert_allclose(anion_free_free(theta, wavelength), gray, rtol=0.01)
+
+
+def test_each_kind_of_damping_has_the_rate_that_its_line_states(tmp_path):
+    gas = GasState(np.array([1e4]), np.array([1e6]), elements())
+
+    def rate(line, **changes):
+        line = replace(line, **changes)
+        return line_opacity.damping(gas, line).item() * 4 * np.pi / (1e-13 * line.wavelength)
+
+    calcium, nickel = catalogue()["ca8542"], catalogue()["ni6768"]
+    classical = 2.223e15 / calcium.wavelength**2
+    assert rate(calcium) - rate(calcium, radiative_width=None) == pytest.approx(1.5e8 - classical)
+    nickel = replace(nickel, radiative_width=100.0)
+    assert rate(nickel, unsold_enhancement=2.5) == pytest.approx(2.5 * rate(nickel))
+    # Kurucz's constant is the rate for each hydrogen atom at 10000 K. Helium adds 0.42 of that.
+    (path := tmp_path / "gf0600").write_text(kurucz_row(6000.0, damping=(2, 0, -7.5)))
+    expected = 10**-7.5 * (gas.atoms + 0.42 * gas.stages["He"][0]).item()
+    assert rate(catalogue(path)["fe6000_00"]) == pytest.approx(expected, rel=0.01)
