@@ -24,6 +24,8 @@ from torchinv.io.readers import (
     plain,
     profile,
     solarnet,
+    spinor,
+    spinor_model,
     visp,
 )
 from torchinv.io.readers.common.scan_series import Reader, read_series
@@ -37,6 +39,7 @@ READERS: dict[str, Reader] = {
     "hmi": hmi.read,
     "phi": phi.read,
     "visp": visp.read,
+    "spinor": spinor.read,
     "cube": plain.read,
     "profile": profile.read,
     "hazel": hazel.read,
@@ -44,6 +47,7 @@ READERS: dict[str, Reader] = {
 
 #: The modules that read an instrument's FITS files. Their `recognises` are tried in this order.
 _FITS_READERS = {"hinode": hinode, "solarnet": solarnet, "hmi": hmi, "phi": phi, "visp": visp}
+_FITS_READERS |= {"spinor": spinor}
 #: The FITS keywords that those `recognises` functions look at.
 _IDENTIFYING_KEYWORDS = (
     "INSTRUME",
@@ -51,10 +55,14 @@ _IDENTIFYING_KEYWORDS = (
     "SLITINDX",
     "DNAXIS",
     "NAXIS",
+    "WLREF",
+    "CODE",
+    "LTTOP",
     *(f"CTYPE{n}" for n in "12345"),
 )
 #: The input format of each container format that has only one.
-_FORMAT_OF_CONTAINER = {"numpy": "cube", "asdf": "visp", "lapalma": "lapalma", "text": "profile"}
+_FORMAT_OF_CONTAINER = {"numpy": "cube", "idl": "cube", "asdf": "visp"}
+_FORMAT_OF_CONTAINER |= {"lapalma": "lapalma", "text": "profile"}
 #: The error message for each container format that cannot be read.
 _UNREADABLE = {
     "archive": "is an archive. Unpack it, and give the folder.",
@@ -144,7 +152,16 @@ def _detect_format(path: Path) -> str:
     if kind in _UNREADABLE:
         raise InputError(f"{path}: {_UNREADABLE[kind]}")
     if kind == "fits":
-        header = fitsfile.image_header(path, _IDENTIFYING_KEYWORDS)[0]
+        try:
+            header = fitsfile.image_header(path, _IDENTIFYING_KEYWORDS)[0]
+        except InputError:
+            if fitsfile.has_only_tables(path):
+                return "cube"
+            raise
+        if spinor_model.is_model_header(header):
+            raise InputError(
+                f"{path}: is an atmosphere from SPINOR. Give it as init, not as the input."
+            )
         return next(
             (name for name, reader in _FITS_READERS.items() if reader.recognises(path, header)),
             "cube",
@@ -207,11 +224,15 @@ def _folder_input(folder: Path, options: LoadOptions) -> InputFiles:
     files = visp.index_files(entries)
     files = files or [path for path in entries if _DATA_NAME.fullmatch(path.name)]
     subfolders = [path for path in entries if path.is_dir() and not path.is_symlink()]
+    # IDL's files count only on their own, since pipelines keep their calibrations in them.
+    if not files and not subfolders:
+        files = [path for path in entries if path.suffix.lower() == ".sav"]
     if not files and len(subfolders) == 1:  # Archives unpack into year/month/day/...
         return _folder_input(subfolders[0], options)
     inputs: list[InputFiles] = []
     for path in phi.select_spectra(files):
         is_output = container_format(path) == "hdf5" and file_kind(path) in ("result", "model")
+        is_output |= path.name.startswith("inverted_atmos") and spinor_model.is_model_file(path)
         if not is_output and not lapalma.is_spectral_copy(path):
             _add_file(inputs, path, options.format or _detect_format(path))
     # Converted files, exports and PSFs often lie beside an instrument's own files.

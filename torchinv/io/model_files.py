@@ -1,4 +1,4 @@
-"""Reads an atmosphere from the files of torchinv, pyMilne, P-MILOS and SIR, and from exports."""
+"""Reads an atmosphere from the files of torchinv, pyMilne, P-MILOS, SIR, SPINOR, or an export."""
 
 from dataclasses import replace
 from os import PathLike
@@ -16,6 +16,7 @@ from torchinv.io.files.fitsfile import number
 from torchinv.io.files.guards import prefixing_errors
 from torchinv.io.files.sniffing import container_format, unpacked
 from torchinv.io.formats.result_file import read_atmosphere
+from torchinv.io.readers import spinor_model
 
 
 def load_model(path: str | PathLike[str], like: Observation | None = None) -> Atmosphere:
@@ -23,8 +24,9 @@ def load_model(path: str | PathLike[str], like: Observation | None = None) -> At
 
     Args:
         path: a result or model file, a FITS, NumPy or netCDF export, a file with one array for each
-            name in `PARAMETERS`, pyMilne's (ny, nx, 9) or P-MILOS's (13, ny, nx) array, or a .mod
-            file of P-MILOS or SIR. The format is recognised from the content.
+            name in `PARAMETERS`, pyMilne's (ny, nx, 9) or P-MILOS's (13, ny, nx) array, a .mod
+            file of P-MILOS or SIR, or SPINOR's inverted_atmos_maptau.1.fits. The format is
+            recognised from the content.
         like: the observation that the model is meant for. A model without a grid is put on the
             field of view of the finest window, and a model of one pixel is repeated over it.
             Another code's azimuth, which counts from +Q, is converted to the common frame. SIR's
@@ -56,6 +58,10 @@ def load_model(path: str | PathLike[str], like: Observation | None = None) -> At
                     return exported
                 if set(PARAMETERS) <= set(arrays):
                     return _from_named_arrays(arrays, like)
+                first = next(iter(arrays.values()), None)
+                if first is not None and spinor_model.is_model_header(first.header):
+                    model = spinor_model.read_model(first, like.finest.q_angle if like else 0.0)
+                    return _on_observed_grid(replace(model, mu=like.mu if like else 1.0), like)
                 is_marked = any("PARAM" in array.header for array in arrays.values())
                 if is_marked or {name.upper() for name in PARAMETERS} <= set(arrays):
                     from torchinv.io.exports.fits_maps import read_maps

@@ -45,9 +45,11 @@ class LoadOptions:
         format: the file format, such as "hinode" or "cube". By default it is recognised from the
             content.
         name: the name to give the window. By default it comes from the instrument or the file.
-        dataset: the name of the array that holds the spectra, in a NumPy, HDF5 or FITS file.
+        dataset: the name of the array that holds the spectra, in a NumPy, HDF5, FITS or IDL file.
+            A tag of an IDL structure is STRUCTURE/TAG, and a table's column EXTENSION/COLUMN.
         axes: the order of a plain cube's axes, slowest first, in the letters t (time), y (rows), x
-            (columns), s (Stokes) and w (wavelength), such as "yxsw".
+            (columns), s (Stokes) and w (wavelength), such as "yxsw". That is the reverse of the
+            order in which IDL lists them.
         stokes: the Stokes parameters that the data hold, in their order, such as "IV".
         wavelength: the observed wavelengths, absolute or as offsets from a line: a list, a file, or
             a linear scale {start, step}.

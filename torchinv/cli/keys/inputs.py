@@ -8,6 +8,7 @@ from typing import Any
 from torchinv.cli.keys.schema import MISSING, RunConfig
 from torchinv.data import Atmosphere, InputError, Observation, Result
 from torchinv.io import LoadOptions, file_kind, load, load_model, load_result
+from torchinv.io.readers import spinor_model
 
 #: The size in bytes up to which an observation file is read whole, unless memory is short.
 _MAX_BYTES_READ_WHOLE = 1 << 28
@@ -53,7 +54,9 @@ def load_any_input(config: InputConfig, defer: bool = False) -> Observation | Re
     With `defer`, the spectra of an observation stay on disk.
     """
     first, *others = input_paths(config)
-    kind = file_kind(first) if first.is_file() and not others else None
+    kind = None
+    if first.is_file() and not others:
+        kind = "model" if spinor_model.is_model_file(first) else file_kind(first)
     if kind == "result":
         return load_result(first)
     return load_model(first) if kind == "model" else load_observation(config, defer=defer)

@@ -1,4 +1,4 @@
-"""Uniform access to the arrays in FITS, NumPy, HDF5 and text files, read only when needed."""
+"""Uniform access to the arrays in FITS, NumPy, HDF5, IDL and text files, read on demand."""
 
 import math
 import re
@@ -17,6 +17,7 @@ import numpy as np
 from torchinv.data import InputError
 from torchinv.io.files import fitsfile, hdf5
 from torchinv.io.files.guards import check_shape, check_size, translating_errors
+from torchinv.io.files.idl_save import read_save_file
 from torchinv.io.files.sniffing import container_format, unpacked
 from torchinv.io.files.text_table import read_table
 from torchinv.utils.numeric_input import real_numbers
@@ -52,23 +53,28 @@ class StoredArray:
 
 @contextmanager
 def open_arrays(path: Path) -> Iterator[dict[str, StoredArray]]:
-    """Open a FITS, NumPy, HDF5 or text file, and yield its numeric arrays by name."""
+    """Open a FITS, NumPy, HDF5, IDL or text file, and yield its numeric arrays by name.
+
+    The arrays of a FITS file are its images or, if it has none, the columns of its tables.
+    """
     kind = container_format(path)
     with unpacked(path) as plain:
         if kind == "fits":
             with fitsfile.open_fits(plain) as hdus:
-                yield _fits_arrays(hdus)
+                yield _fits_arrays(hdus) or table_columns(hdus)
         elif kind == "hdf5":
             with hdf5.open_hdf5(plain) as file:
                 yield _hdf5_arrays(file)
         elif kind == "numpy":
             with translating_errors(plain, "NumPy"):
                 yield _numpy_arrays(plain)
+        elif kind == "idl":
+            yield {name: StoredArray.of(values) for name, values in read_save_file(plain).items()}
         elif kind == "text":
             yield {"table": StoredArray.of(read_table(plain, range(1, 2**20), "numbers").values)}
         else:
             problem = "is empty" if kind == "empty" else "is in no format for arrays"
-            raise InputError(f"{path}: {problem}. Give FITS, NumPy, HDF5 or plain text.")
+            raise InputError(f"{path}: {problem}. Give FITS, NumPy, HDF5, IDL or plain text.")
 
 
 def given_array(name: str, value: Any) -> tuple[np.ndarray, StoredArray]:
@@ -78,7 +84,7 @@ def given_array(name: str, value: Any) -> tuple[np.ndarray, StoredArray]:
     """
     if isinstance(value, str | PathLike):
         with open_arrays(Path(value).expanduser()) as arrays:
-            named = [array for key, array in arrays.items() if key.lower() == name]
+            named = [array for key, array in arrays.items() if key.lower().split("/")[-1] == name]
             if len(matches := named or list(arrays.values())) != 1:
                 raise InputError(
                     f"holds {len(matches)} arrays. For data.{name}, give a file of one."
@@ -140,6 +146,29 @@ def _fits_arrays(hdus: Any) -> dict[str, StoredArray]:
             name = hdu.name if hdu.name and hdu.name not in arrays else str(number)
             header = primary | fitsfile.keywords(hdu)
             arrays[name] = StoredArray(hdu.shape, partial(fitsfile.read, hdu), header, hdus)
+    return arrays
+
+
+def table_columns(hdus: Any) -> dict[str, StoredArray]:
+    """Return the numeric columns of a FITS file's tables, named "EXTENSION/COLUMN".
+
+    A column's first axis runs over the table's rows, unless there is only one row. Its header has
+    the keywords of the table and of the primary HDU, and its TUNITn as BUNIT.
+    """
+    arrays = {}
+    for number, hdu in enumerate(hdus):
+        if hdu.is_image or not hasattr(hdu, "columns"):
+            continue
+        fitsfile.check_complete(hdu)
+        header = fitsfile.keywords(hdus[0]) | fitsfile.keywords(hdu)
+        table = hdu.name if hdu.name and hdus.index_of(hdu.name) == number else number
+        for k, column in enumerate(hdu.columns):
+            values = np.asarray(hdu.data.field(k))
+            values = values[0, ...] if len(values) == 1 else values
+            if values.dtype.kind in "fiu" and values.shape:
+                arrays[f"{table}/{column.name}"] = StoredArray(
+                    values.shape, values.__getitem__, header | {"BUNIT": column.unit or ""}
+                )
     return arrays
 
 

@@ -81,6 +81,12 @@ def image_header(path: Path, only: Collection[str] | None = None) -> tuple[Heade
         return primary | keywords(hdu, only), hdu.shape
 
 
+def has_only_tables(path: Path) -> bool:
+    """Tell whether a FITS file holds a table, and no image."""
+    with open_fits(path) as hdus:
+        return next(images(hdus), None) is None and any(not hdu.is_image for hdu in hdus)
+
+
 def read(hdu: Any, index: Any = ()) -> np.ndarray:
     """Read only the section `index` of an image, as floats with BSCALE and BZERO applied.
 

@@ -9,11 +9,13 @@ from pathlib import Path
 
 from torchinv.data import InputError
 from torchinv.io.files.guards import translating_errors
+from torchinv.io.files.idl_save import SAVE_SIGNATURES
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 #: The container format of a file that starts with each of these byte strings.
 _SIGNATURES = {b"SIMPLE  =": "fits", _HDF5: "hdf5", b"\x93NUMPY": "numpy", b"#ASDF": "asdf"}
 _SIGNATURES |= {b"CDF\x01": "netcdf", b"CDF\x02": "netcdf"}
+_SIGNATURES |= dict.fromkeys(SAVE_SIGNATURES, "idl")
 #: The byte-order marks of UTF-16 and UTF-32 text.
 _BYTE_ORDER_MARKS = (b"\xff\xfe", b"\xfe\xff", b"\0\0\xfe\xff")
 #: The disk space in bytes that unpacking a file must leave free.
@@ -23,8 +25,8 @@ _SPARE_DISK_BYTES = 2**28
 def container_format(path: Path) -> str:
     """Return a file's container format, judged by its first bytes after any gzip is undone.
 
-    It is "fits", "hdf5", "numpy", "netcdf", "asdf", "lapalma", "text", "archive" (zip or tar),
-    "empty" or "binary" (anything else).
+    It is "fits", "hdf5", "numpy", "idl", "netcdf", "asdf", "lapalma", "text", "archive" (zip or
+    tar), "empty" or "binary" (anything else).
     """
     if not path.is_file():
         problem = "is not a regular file" if path.exists() else "does not exist"

@@ -36,6 +36,20 @@ def stated_axes(text: str, shape: tuple[int, ...]) -> str:
     return axes
 
 
+def check_not_reversed(axes: str, shape: tuple[int, ...], nw: int | None) -> None:
+    """Raise `InputError` if the user's `axes` fit `shape` and `nw` wavelengths only in reverse."""
+
+    def fits(order: str) -> bool:
+        lengths = dict(zip(order, shape, strict=True))
+        return lengths.get("s", 1) <= 4 and nw in (None, lengths.get("w", 1))
+
+    if not fits(axes) and fits(axes[::-1]):
+        raise InputError(
+            f"data.axes={axes} does not fit the shape {shape}, but {axes[::-1]} does. Give the "
+            "slowest axis first, which is the reverse of the order in IDL and in a FITS header."
+        )
+
+
 def header_axes(array: StoredArray) -> str | None:
     """Return the order of the axes from the keywords CTYPEn; None if any is unknown or repeated."""
     axes = ""
@@ -45,18 +59,26 @@ def header_axes(array: StoredArray) -> str | None:
     return axes if "?" not in axes and len(set(axes)) == len(axes) else None
 
 
-def inferred_axes(array: StoredArray, nw: int | None, ns: int | None) -> str:
+def inferred_axes(
+    array: StoredArray, nw: int | None, ns: int | None, stokes_axis: int | None = None
+) -> str:
     """Infer the order of an array's axes from its shape and its values, or raise `InputError`.
 
     The wavelength axis is the one of length `nw`. The Stokes axis has the length `ns` (4 if None),
     and one entry, I, with a far larger mean than the rest. The other axes are taken as time, rows
     and columns, in that order. This is the project's own heuristic.
+
+    Args:
+        stokes_axis: the Stokes axis, if it is known already.
     """
     shape = array.shape
     remedy = "Give data.axes, slowest axis first, such as yxsw (rows, columns, Stokes, wavelength)."
     if len(shape) > 5 or nw is None:
         raise InputError(f"cannot tell the axes of an array of shape {shape}. {remedy}")
-    stokes = [k for k, n in enumerate(shape) if n == (ns or 4) > 1 and _is_stokes(array, k)]
+    if stokes_axis is None:
+        stokes = [k for k, n in enumerate(shape) if n == (ns or 4) > 1 and _is_stokes(array, k)]
+    else:
+        stokes = [stokes_axis]
     spectral = [k for k, n in enumerate(shape) if n == nw and k not in stokes]
     if not spectral:
         raise InputError(
