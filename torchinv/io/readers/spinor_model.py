@@ -4,9 +4,10 @@ The array is (quantity, depth, ny, nx), in cgs units and degrees, and a keyword 
 quantity's plane, counted from 1. Its signs are torchinv's: a positive velocity is a redshift. The
 azimuth counts from +Q. The file does not record mu, so its depths are taken as vertical.
 
-The depths, LTTOP + k LTINC, are log tau in the continuum of the fitted lines, whereas SPINOR's
-nodes, like torchinv's depths, are at 5000 Å. The file's heights are zero at log tau(5000 Å) = 0,
-which gives the offset between the two scales. It is 0.08 at 6302 Å, or over 100 K in temperature.
+SPINOR's nodes, like torchinv's depths, are log tau at 5000 Å. The file's depths, LTTOP + k LTINC,
+are not: in a run at 6302 Å they are larger by 0.084, as those of that wavelength's continuum would
+be. The heights are zero at log tau(5000 Å) = 0, which gives the offset. With it, that run's
+temperatures equal the values at its nodes to 2 K, and without it they differ by 150 K.
 """
 
 import logging

@@ -126,10 +126,10 @@ def find_wavelength_row(
             ]
             if is_distinctive and not rows and axes is not None and options.wavelength is not None:
                 rows = [WavelengthRow(axis, index, axes.index("w"))]
-            # Shifts from pixel to pixel may rise too, but the spectra do not share them.
-            alike = [r for r in rows if _runs_along(sample[index], others.index(r.spectral_axis))]
-            found += alike or rows
             if rows:
+                # Shifts from pixel to pixel may rise too, but by less than the spectral range.
+                spans = [_span(sample[index], others.index(row.spectral_axis)) for row in rows]
+                found.append(rows[int(np.argmax(spans))])
                 is_doubtful |= not is_distinctive and has_wavelengths and axes is None
                 break
             # Blank rows beside a bright one look like Q, U and V, but then another axis has those.
@@ -167,7 +167,7 @@ def _intensity_dominates(stokes: np.ndarray, index: int) -> bool:
     return bool(means[index] > 4 * np.abs(np.delete(means, index)).max())
 
 
-def _runs_along(values: np.ndarray, axis: int, must_be_alike: bool = True) -> bool:
+def _runs_along(values: np.ndarray, axis: int, must_be_alike: bool) -> bool:
     """Tell whether `values` rise or fall strictly along `axis`, in every pixel that is not blank.
 
     Args:
@@ -177,6 +177,11 @@ def _runs_along(values: np.ndarray, axis: int, must_be_alike: bool = True) -> bo
     steps = np.diff(rows)
     is_monotonic = len(rows) and rows.shape[1] > 2 and ((steps > 0).all() or (steps < 0).all())
     return bool(is_monotonic and (not must_be_alike or _are_alike(rows)))
+
+
+def _span(values: np.ndarray, axis: int) -> float:
+    """Return the largest range that `values` cover along `axis`, in a pixel that is not blank."""
+    return float(np.ptp(_filled_rows(np.moveaxis(values, axis, -1)), axis=1).max(initial=0))
 
 
 def _filled_rows(rows: np.ndarray) -> np.ndarray:
