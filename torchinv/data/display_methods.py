@@ -42,6 +42,9 @@ class PlotMixin(ReprMixin):
     ) -> Any:
         """Draw maps, and return the matplotlib axes of a single map or an array of axes.
 
+        A map of one row or column is drawn as a curve along that slit, with any error bars. If it
+        is stratified it gets a curve for each depth, by default for log tau = 0, -1 and -2.
+
         Args:
             names: the maps to draw, such as "b_los", "velocity_error", "chi2" or
                 "observed/WINDOW/V". The default is every map of the model, or a selection of an

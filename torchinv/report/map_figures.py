@@ -12,6 +12,7 @@ from torchinv.report.layers import PlotSource
 from torchinv.report.map_styles import QUANTITIES, escape_mathtext
 from torchinv.report.panels import Panel, PanelOptions, observed_panels, select_panels
 from torchinv.report.regions import Region
+from torchinv.report.slit import SLIT_RATIO, is_slit
 from torchinv.report.style import with_figure_style
 
 
@@ -24,11 +25,17 @@ def overview_panels(source: PlotSource, options: PanelOptions) -> list[Panel]:
     ]
 
 
+def depth_columns(panels: Sequence[Panel], options: PanelOptions) -> int | None:
+    """Return the number of columns that puts each map's depths in one row; None if any will do."""
+    is_one_panel_each = all(panel.curves for panel in panels)
+    return len(options.log_tau) if len(options.log_tau) > 1 and not is_one_panel_each else None
+
+
 def chi2_panels(source: PlotSource, options: PanelOptions) -> list[Panel]:
     """Read a panel of each window's chi2 map, with its mean and its maximum in the title."""
     names = [name for name in source.names("fit") if name.startswith("chi2/")]
     panels = []
-    for values, grid, map_style, _ in select_panels(source, names, options):
+    for values, grid, map_style, *_ in select_panels(source, names, options):
         finite = values[np.isfinite(values)]
         mean = f"\nmean {finite.mean():.2f}, largest {finite.max():.3g}" if finite.size else ""
         panels.append(Panel(values, grid, replace(map_style, title=map_style.title + mean)))
@@ -45,24 +52,33 @@ def draw_gallery(
 ) -> Figure:
     """Draw the panels in rows, each with its title and colour bar, and return the figure.
 
+    A panel of one row or column of pixels is drawn as curves along that slit.
+
     Args:
         is_solar: whether the coordinates are helioprojective, and so are labelled as solar.
         region: the area (y0, y1, x0, x1) in arcsec that every panel shows; by default all of each.
-        columns: the number of panels in a row; by default three to five.
+        columns: the number of panels in a row; by default two to five.
         figure: an empty figure to draw in; by default a new one.
     """
     if not panels:
         raise InputError("the region shows nothing of these maps. Move it, or leave it out.")
-    columns = columns or (3 if len(panels) in (5, 6, 9) else 4)
-    ratio = style.height_ratio(region or panels[0].grid)
+    images = [panel for panel in panels if not is_slit(panel.grid.shape)]
+    if images:
+        columns = columns or (3 if len(panels) in (5, 6, 9) else 4)
+        ratio = style.height_ratio(region or images[0].grid)
+    else:
+        columns, ratio = columns or (2 if len(panels) <= 4 else 3), SLIT_RATIO
     width = style.panel_layout(len(panels), ratio, columns)[1]
     titles = [style.wrap_title(panel.map_style.label, width) for panel in panels]
     lines = 1 + max(title.count("\n") for title in titles)
     figure, axes = style.create_panel_axes(len(panels), ratio, columns, lines, figure)
-    style.label_map_axes(figure, is_solar)
+    style.label_map_axes(figure, is_solar, [panel.grid for panel in panels])
     for panel_axes, panel, title in zip(axes, panels, titles, strict=True):
         style.draw_panel(panel_axes, *panel, region)
         panel_axes.set_title(title)
+    # The curves of all stratified panels are at the same depths, so one legend serves them all.
+    for legend in [legend for panel_axes in axes if (legend := panel_axes.get_legend())][1:]:
+        legend.remove()
     return figure
 
 

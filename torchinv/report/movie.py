@@ -13,6 +13,7 @@ from torchinv.report import map_figures, style
 from torchinv.report.arrows import draw_arrows
 from torchinv.report.layers import PlotSource
 from torchinv.report.panels import Panel, PanelOptions, select_panels
+from torchinv.report.slit import SlitCurve, curve_limits, draw_curves, is_slit
 from torchinv.utils.subsampling import subsampling_step
 
 #: The most frames in a movie. A longer series is subsampled, since all frames are held in memory.
@@ -65,7 +66,10 @@ def _render_frames(
     first_panels = []
     for history in zip(*series, strict=True):
         map_style = history[0].map_style
-        span = map_style.limits(np.array([panel.values for panel in history]))
+        if is_slit(history[0].grid.shape):
+            span = curve_limits([curve for panel in history for curve in _curves(panel)], map_style)
+        else:
+            span = map_style.limits(np.array([panel.values for panel in history]))
         first_panels.append(history[0]._replace(map_style=replace(map_style, span=span)))
     figure = map_figures.draw_gallery(first_panels, source.is_solar, options.region, 3)
     figure.set_dpi(130)
@@ -80,6 +84,11 @@ def _render_frames(
     for moment, panels in zip(seconds, series, strict=True):
         title.set_text(f"t = {moment:.6g} s")
         for axes, panel in zip(figure.axes, panels, strict=True):
+            if is_slit(panel.grid.shape):
+                for old_curve in (*axes.lines, *axes.collections):
+                    old_curve.remove()
+                draw_curves(axes, _curves(panel), panel.grid, panel.map_style)
+                continue
             axes.images[0].set_data(panel.values)
             if panel.arrows is not None:
                 for old_arrows in (*axes.collections, *axes.artists):
@@ -87,6 +96,11 @@ def _render_frames(
                 draw_arrows(axes, panel.arrows)
         canvas.draw()
         yield _canvas_image(canvas).quantize(palette=palette, dither=Image.Dither.NONE)
+
+
+def _curves(panel: Panel) -> Sequence[SlitCurve]:
+    """Return the curves of a slit's panel."""
+    return panel.curves or [SlitCurve(panel.values.ravel())]
 
 
 def _canvas_image(canvas: FigureCanvasAgg) -> Image.Image:

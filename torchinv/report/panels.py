@@ -11,6 +11,7 @@ from torchinv.report.arrows import Arrows, horizontal_arrows
 from torchinv.report.layers import ALL, MapLayer, PlotSource, pick_wavelengths
 from torchinv.report.map_styles import MapStyle, escape_mathtext
 from torchinv.report.regions import Region, check_region, region_slices
+from torchinv.report.slit import SLIT_DEPTHS, SlitCurve, is_slit
 
 #: The depth that is shown by default, as log tau. Photospheric lines are most sensitive near it.
 DEFAULT_LOG_TAU = -1.0
@@ -24,12 +25,15 @@ class Panel(NamedTuple):
         grid: the positions of its pixels on the sky.
         map_style: its title, unit and colour scale.
         arrows: the horizontal magnetic field to draw over it, if any.
+        curves: for a slit, the curves that are drawn in place of the image: one for each depth,
+            with their errors. By default a slit gets one curve, of `values`.
     """
 
     values: np.ndarray
     grid: Grid
     map_style: MapStyle
     arrows: Arrows | None = None
+    curves: tuple[SlitCurve, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,8 @@ class PanelOptions:
     Attributes:
         frame: the index of the frame of a time series.
         log_tau: the depths to show. A stratified map gets one panel for each, at its nearest depth.
-            The default is one panel, at `DEFAULT_LOG_TAU`.
+            The default is one panel, at `DEFAULT_LOG_TAU`. A slit gets one curve for each, by
+            default at `SLIT_DEPTHS`.
         wavelength: the wavelength in Å of images of the spectra; by default where they vary most.
         region: the area to show, (y0, y1, x0, x1) in arcsec; by default all.
         limits: the ends (low, high) of the colour scale, by the name of a layer.
@@ -57,7 +62,8 @@ def select_panels(
 ) -> list[Panel]:
     """Read the panels of the layers `names`. The name "chi2" stands for every window's chi2.
 
-    The panel of b_r also gets arrows of the horizontal magnetic field.
+    The panel of b_r also gets arrows of the horizontal magnetic field. A map of one row or column
+    gets a single panel of curves.
 
     Args:
         frame: the frame to show in place of `options.frame`. The wavelengths are still chosen on
@@ -69,8 +75,11 @@ def select_panels(
     for requested in names:
         for name in _expand_name(source, requested):
             layer = _layer_with_limits(source, name, options)
+            if layer.window is None and is_slit(_shown_shape(layer, options)):
+                panels.append(_read_slit_panel(source, name, layer, frame_options))
+                continue
             for plane, title in _planes_and_titles(name, layer, options):
-                panels += _read_panel(layer, plane, title, frame_options)
+                panels += _read_with_noise(source, name, layer, plane, title, frame_options)
             if (name, layer.group) == ("b_r", "field") and source.result is not None:
                 arrows = horizontal_arrows(source.result, frame_options.frame, options.region)
                 panels[-1] = panels[-1]._replace(arrows=arrows)
@@ -87,11 +96,12 @@ def observed_panels(source: PlotSource, window: str, options: PanelOptions) -> l
     assert source.observation is not None
     panels = []
     for letter in source.observation[window].components:
-        layer = _layer_with_limits(source, f"observed/{window}/{letter}", options)
+        name = f"observed/{window}/{letter}"
+        layer = _layer_with_limits(source, name, options)
         for plane in _wavelength_indices(layer, letter, options):
             assert layer.planes is not None
             title = f"{escape_mathtext(window)}\n${letter}$ at {layer.planes[plane]:.2f} Å"
-            panels += _read_panel(layer, plane, title, options)
+            panels += _read_with_noise(source, name, layer, plane, title, options)
     return panels
 
 
@@ -174,6 +184,52 @@ def _wavelength_indices(layer: MapLayer, letter: str, options: PanelOptions) -> 
     if options.wavelength is None:
         return pick_wavelengths(layer.read_subsampled(options.frame, 128), letter)
     return [int(np.abs(layer.planes - options.wavelength).argmin())]
+
+
+def _shown_shape(layer: MapLayer, options: PanelOptions) -> tuple[int, ...]:
+    """Return the numbers of rows and columns of a layer that lie in the user's region."""
+    if layer.grid is None:
+        return layer.values.shape[-2:]
+    if options.region is None:
+        return layer.grid.shape
+    return tuple(span.stop - span.start for span in region_slices(layer.grid, options.region))
+
+
+def _read_slit_panel(
+    source: PlotSource, name: str, layer: MapLayer, options: PanelOptions
+) -> Panel:
+    """Read a layer of one row or column as a panel with a curve for each depth, and its errors."""
+    labels = {0: ""}
+    if (depths := layer.planes) is not None:
+        wanted = list(options.log_tau) or np.clip(SLIT_DEPTHS, depths.min(), depths.max()).tolist()
+        labels = {k: depth_label(depths[k]) for k in (nearest_depth(depths, d) for d in wanted)}
+    title = ", ".join(filter(None, (layer.map_style.title, layer.remark)))
+    errors = source.layers.get(f"{name}_error")
+    curves = []
+    for plane, label in labels.items():
+        (panel,) = _read_panel(layer, plane, title, options)
+        sigma = None
+        if errors is not None and errors.group == "errors":
+            sigma = _read_panel(errors, plane, "", options)[0].values.ravel()
+        curves.append(SlitCurve(panel.values.ravel(), sigma, label))
+    return panel._replace(curves=tuple(curves))
+
+
+def _read_with_noise(
+    source: PlotSource, name: str, layer: MapLayer, plane: int, title: str, options: PanelOptions
+) -> list[Panel]:
+    """Read a plane as `_read_panel` does; a slit's observed spectra get the noise as error bars."""
+    panels = _read_panel(layer, plane, title, options)
+    is_observed = layer.window is not None and name.startswith("observed/")
+    if not (is_observed and panels and is_slit(panels[0].grid.shape)):
+        return panels
+    view = source.window_views[str(layer.window)]
+    if view.window.sigma is None:
+        return panels
+    sigma = np.broadcast_to(view.window.sigma, view.window.stokes.shape)
+    noise = view.regrid(sigma[..., view.window.components.index(name.rstrip("_")[-1]), :])
+    errors = _read_panel(replace(layer, values=noise), plane, "", options)[0].values
+    return [panels[0]._replace(curves=(SlitCurve(panels[0].values.ravel(), errors.ravel()),))]
 
 
 def _read_panel(layer: MapLayer, plane: int, title: str, options: PanelOptions) -> list[Panel]:

@@ -54,7 +54,7 @@ def plot(
     else:
         panels = map_figures.overview_panels(source, options)
     if ax is None:
-        columns = len(depths) if len(depths) > 1 else None
+        columns = map_figures.depth_columns(panels, options)
         figure = _new_figure()
         axes = map_figures.draw_gallery(
             panels, source.is_solar, options.region, columns, figure
@@ -63,7 +63,7 @@ def plot(
         axes = _check_axes(ax, len(panels), "map")
         for panel_axes, panel in zip(axes, panels, strict=True):
             style.draw_panel(panel_axes, *panel, options.region)
-            panel_axes.set(**style.axis_labels(source.is_solar))
+            panel_axes.set(**style.axis_labels(source.is_solar, panel.grid))
     return axes[0] if len(axes) == 1 else np.array(axes)
 
 

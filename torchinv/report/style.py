@@ -6,7 +6,7 @@ Nothing here uses pyplot, so no backend is chosen and no figure is registered gl
 import functools
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from os import PathLike
 from typing import Any, ParamSpec, TypeVar
 
@@ -23,6 +23,7 @@ from torchinv.io import atomic_write
 from torchinv.report.arrows import Arrows, draw_arrows
 from torchinv.report.map_styles import MISSING_COLOUR, MapStyle
 from torchinv.report.regions import Region, grid_bounds
+from torchinv.report.slit import SlitCurve, draw_slit, is_slit, slit_coordinate
 from torchinv.utils.concurrency import GLOBAL_STATE_LOCK, ignoring_warnings
 
 #: The width in inches of a figure that spans both columns of a journal's page.
@@ -148,20 +149,32 @@ def create_panel_axes(
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
-def axis_labels(is_solar: bool) -> dict[str, str]:
-    """Return the `xlabel` and `ylabel` of a map, which say "Solar" if `is_solar`."""
+def axis_labels(is_solar: bool, grid: Grid | None = None) -> dict[str, str]:
+    """Return the `xlabel` and `ylabel` of a map, which say "Solar" if `is_solar`.
+
+    If `grid` is a slit, there is only an `xlabel`, for the coordinate along it.
+    """
     prefix = "Solar " if is_solar else ""
+    if grid is not None and is_slit(grid.shape):
+        return {"xlabel": f"{prefix}{slit_coordinate(grid)[0]} [arcsec]"}
     return {f"{axis}label": f"{prefix}{axis} [arcsec]" for axis in "xy"}
 
 
-def label_map_axes(figure: Figure, is_solar: bool = False) -> None:
-    """Label the x and y axes in arcsec, once for all maps of the figure."""
-    labels = axis_labels(is_solar)
-    if len(figure.axes) == 1:
-        figure.axes[0].set(**labels)
-    else:
-        figure.supxlabel(labels["xlabel"])
-        figure.supylabel(labels["ylabel"])
+def label_map_axes(figure: Figure, is_solar: bool = False, grids: Sequence[Grid] = ()) -> None:
+    """Label the x and y axes in arcsec, once for all panels if they have the same labels.
+
+    Args:
+        grids: the grid of each panel; by default all panels are images.
+    """
+    each = [axis_labels(is_solar, grid) for grid in grids]
+    each = each or [axis_labels(is_solar)] * len(figure.axes)
+    if len(each) == 1 or any(labels != each[0] for labels in each):
+        for axes, labels in zip(figure.axes, each, strict=True):
+            axes.set(**labels)
+        return
+    figure.supxlabel(each[0]["xlabel"])
+    if "ylabel" in each[0]:
+        figure.supylabel(each[0]["ylabel"])
 
 
 def height_ratio(area: Grid | Region) -> float:
@@ -233,11 +246,18 @@ def draw_panel(
     grid: Grid,
     map_style: MapStyle,
     arrows: Arrows | None = None,
+    curves: Sequence[SlitCurve] = (),
     region: Region | None = None,
 ) -> None:
-    """Draw the map `values` (ny, nx) with its title, its colour bar and any `arrows`."""
-    add_colour_bar(axes, draw_map(axes, values, grid, map_style, region=region))
+    """Draw the map `values` (ny, nx) with its title, its colour bar and any `arrows`.
+
+    A map of one row or column is drawn as `curves`, by default as the one curve of its values.
+    """
     axes.set_title(map_style.label)
+    if is_slit(grid.shape):
+        draw_slit(axes, curves or [SlitCurve(values.ravel())], grid, map_style)
+        return
+    add_colour_bar(axes, draw_map(axes, values, grid, map_style, region=region))
     if arrows is not None:
         draw_arrows(axes, arrows)
     # A map that was fixed, or that no data constrain, would look faulty without this label.

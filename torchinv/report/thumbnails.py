@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps, font_manager
+from matplotlib.colors import Colormap, to_hex
 from matplotlib.ticker import MaxNLocator
 from PIL import Image, ImageDraw, ImageFont
 
@@ -16,6 +17,7 @@ from torchinv.data import Atmosphere
 from torchinv.report.layers import PlotSource
 from torchinv.report.map_styles import MISSING_COLOUR, MapStyle, plain_unit
 from torchinv.report.panels import nearest_depth
+from torchinv.report.slit import is_slit
 
 #: The width of a thumbnail in pixels, which is also the longest side that its map may have.
 _WIDTH = 384
@@ -23,6 +25,8 @@ _WIDTH = 384
 _SCALE_HEIGHT = 84
 #: The space in pixels on either side of the colour bar.
 _MARGIN = 36
+#: The height in pixels of the curve that stands for a slit's map.
+_CURVE_HEIGHT = 200
 #: TensorBoard's code for the colour space RGB.
 _RGB = 3
 
@@ -30,7 +34,8 @@ _RGB = 3
 def render_thumbnails(model: Atmosphere) -> dict[str, dict[str, Any]]:
     """Render each map of `model` as a PNG image with a colour bar.
 
-    They show the first frame, and a stratified map at the depth nearest to log tau = -1.
+    They show the first frame, and a stratified map at the depth nearest to log tau = -1. A map of
+    one row or column is drawn as a curve, whose heights span the range of the colour bar.
 
     Returns:
         By the map's name, the keyword arguments of a TensorBoard `Summary.Image`.
@@ -57,13 +62,15 @@ def _render_with_colour_bar(values: np.ndarray, map_style: MapStyle, caption: st
     """Render `values` (ny, nx) with y upward, above a colour bar with ticks and a `caption`."""
     low, high = map_style.limits(values)
     colours = colormaps[map_style.colours].with_extremes(bad=MISSING_COLOUR)
-    zoom = max(1, _WIDTH // max(values.shape))
-    pixels = (
-        colours((values[::-1] - low) / (high - low), bytes=True).repeat(zoom, 0).repeat(zoom, 1)
-    )
-    height, width = pixels.shape[:2]
+    scaled = (values - low) / (high - low)
+    if is_slit(values.shape):
+        picture = _render_curve(scaled.ravel(), colours)
+    else:
+        zoom = max(1, _WIDTH // max(values.shape))
+        picture = Image.fromarray(colours(scaled[::-1], bytes=True).repeat(zoom, 0).repeat(zoom, 1))
+    width, height = picture.size
     image = Image.new("RGB", (_WIDTH, height + _SCALE_HEIGHT), "white")
-    image.paste(Image.fromarray(pixels), ((_WIDTH - width) // 2, 0))
+    image.paste(picture, ((_WIDTH - width) // 2, 0))
     length = _WIDTH - 2 * _MARGIN
     bar = colours(np.linspace(0, 1, length)[None].repeat(12, 0), bytes=True)
     image.paste(Image.fromarray(bar), (_MARGIN, height + 8))
@@ -76,6 +83,19 @@ def _render_with_colour_bar(values: np.ndarray, map_style: MapStyle, caption: st
             draw.text((x, height + 29), f"{tick + 0.0:.5g}", "black", _font(), "mt")
     draw.text((_WIDTH / 2, height + 56), caption, "black", _font(), "mt")
     return image
+
+
+def _render_curve(scaled: np.ndarray, colours: Colormap) -> Image.Image:
+    """Render the values `scaled` (n,), from 0 at the bottom to 1 at the top, as coloured points."""
+    picture = Image.new("RGB", (_WIDTH, _CURVE_HEIGHT), MISSING_COLOUR)
+    draw = ImageDraw.Draw(picture)
+    x = np.linspace(4, _WIDTH - 5, len(scaled))
+    y = 4 + (1 - np.clip(scaled, 0, 1)) * (_CURVE_HEIGHT - 9)
+    for k in np.flatnonzero(np.isfinite(y[:-1] + y[1:])):
+        draw.line((x[k], y[k], x[k + 1], y[k + 1]), "black")
+    for k in np.flatnonzero(np.isfinite(y)):
+        draw.ellipse((x[k] - 2, y[k] - 2, x[k] + 2, y[k] + 2), to_hex(colours(scaled[k])))
+    return picture
 
 
 @cache

@@ -38,7 +38,7 @@ class Config(InputConfig):
         limits: the range of the colour scale for each named map, such as {b_los:[-500,500]}.
         region: the area to show, as [y0,y1,x0,x1] in arcsec.
         log_tau: the log optical depths at which stratified maps are drawn, such as [0,-1,-2]; by
-            default -1.
+            default -1, and for a slit 0, -1 and -2.
         wavelength: the wavelength in Angstrom at which Stokes images are drawn; by default the one
             at which they vary most.
         pixel: the pixel [row,column] whose spectra are drawn; by default the most polarised one.
@@ -109,7 +109,7 @@ def _draw_figures(source: "PlotSource", options: "PanelOptions", config: Config)
             "uncertainty": select_panels(source, source.names("errors"), options),
             "chi2": map_figures.chi2_panels(source, options),
         }
-    columns = config.columns or (len(config.log_tau) if len(config.log_tau) > 1 else None)
+    columns = config.columns or map_figures.depth_columns(galleries["maps"], options)
     figures = {
         name: map_figures.draw_gallery(panels, source.is_solar, options.region, columns)
         for name, panels in galleries.items()
