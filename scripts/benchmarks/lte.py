@@ -2,11 +2,13 @@
 
     python scripts/benchmarks/lte.py DATA [CASE ...] [--quick] [--figure FILE]
 
-DATA holds lte/ and hinode/. Times are CPU seconds, so set OMP_NUM_THREADS=1 to compare with SIR.
+DATA holds lte/, hinode/ and outside/. Times are CPU seconds, so set OMP_NUM_THREADS=1 to compare
+with SIR.
 """
 
 import argparse
 import resource
+import tempfile
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -26,6 +28,18 @@ DEPTHS = (0.0, -0.8, -2.0)
 MAPS = ("temperature", "b_los", "velocity")
 #: The atomic numbers of `elements`, in its order.
 NUMBERS = (2, 3, 6, 7, 8, 10, 11, 12, 13, 14, 16, 19, 20, *range(21, 31), 38, 39, 40, 56)
+#: Fe I 6302 with the log gf that SPINOR was given. That of Fe I 6301 is torchinv's.
+SPINOR_LINE = """
+[fe6302]
+wavelength = 6302.4931
+j = [1, 0]
+g = [2.49, 0]
+log_gf = -0.968
+species = "Fe I"
+energy = 3.686
+terms = ["z 5P*", "e 5D"]
+abo = [856, 0.240]
+"""
 
 
 def invert(observation, method, **model):
@@ -208,9 +222,69 @@ def draw_slit(window, results, pixel, path: Path) -> None:
     figure.savefig(path, dpi=90)
 
 
+def spinor(data: Path, options) -> None:
+    """Hinode's quiet Sun beside SPINOR's fit: as it is read, and then with SPINOR's own inputs."""
+    folder = data / "outside" / "hinode_spinor"
+    path = folder / "hinode4d.20130912.sample.fits"
+    theirs = torchinv.load_model(folder / "inverted_atmos_maptau.1.fits")
+
+    def compare(label, observation, names=MAPS[:1], **model):
+        result = invert(observation, "pixelwise", **model)[0]
+        print(f"spinor, {label}: chi2 {result.chi2:.2f}")
+        print_beside(result, theirs, names)
+        return result
+
+    plain = torchinv.load(path)
+    result = compare("as it is", plain, MAPS)
+    sigma = result.fits["hinode4d"].sigma
+    print(f"  estimated noise {sigma.ravel()}")
+    for depth in np.arange(4, -13, -2) / 10:
+        ours, other = (m.at_depth(depth + 1e-6)["temperature"] for m in (result.model, theirs))
+        print(f"  mean difference in temperature at {depth:4g}: {np.mean(ours - other):+.0f}")
+    if options.quick:
+        return
+    compare("with the field's own continuum", torchinv.load(path, normalize=True))
+    blurred = torchinv.load(path, spectral_fwhm=0.025)  # as in the preset hinode_sp
+    compare("with the spectral profile", blurred)
+    with tempfile.TemporaryDirectory() as scratch:
+        lines = Path(scratch) / "lines.toml"
+        lines.write_text(SPINOR_LINE)
+        iron = {"abundances": {"Fe": 7.44}}
+        atoms = {"catalogue": str(lines), "options": iron}
+        compare("and SPINOR's log gf and abundance", blurred, **atoms)
+        nodes = dict.fromkeys(MAPS[::2], sorted(DEPTHS)) | {"b_los": 1, "b_trans": 1}
+        few = {"options": iron | {"nodes": nodes, "smoothness": 0}, "fixed": {"microturbulence": 0}}
+        compare("and three nodes, without microturbulence", blurred, **atoms | few)
+
+        # With SPINOR's atmosphere as the truth, no difference of physics or calibration is left.
+        made = torchinv.synthesize(theirs, blurred, model={"physics": "lte"} | atoms).windows[0]
+        seen = blurred.windows[0].stokes
+        chi2 = np.mean(((made.stokes - seen) / sigma) ** 2)
+        ratio = made.stokes[..., 0, :8].mean() / seen[..., 0, :8].mean()
+        print(f"spinor, its atmosphere in torchinv: chi2 {chi2:.2f}, continuum x {ratio:.4f}")
+        noisy = made.stokes + sigma * np.random.default_rng(0).normal(size=seen.shape)
+        known = replace(blurred, windows=(replace(made, stokes=noisy, sigma=sigma),))
+        compare("those spectra with noise", known, **atoms)
+        compare("those spectra with noise, on three nodes", known, **atoms | few)
+
+
+def print_beside(result, theirs, names) -> None:
+    for name in names:
+        for depth in DEPTHS:
+            ours, other = (model.at_depth(depth)[name].ravel() for model in (result.model, theirs))
+            sigma = result.uncertainty[name][..., abs(result.model.log_tau - depth).argmin()]
+            print(
+                f"  {name} at {depth:4g}: mean {ours.mean():.4g}, SPINOR's {other.mean():.4g}; "
+                f"difference {np.mean(ours - other):+.3g}, rms "
+                f"{np.sqrt(np.mean((ours - other) ** 2)):.3g}; correlation "
+                f"{np.corrcoef(ours, other)[0, 1]:.2f}; median error {np.median(sigma):.2g}",
+                flush=True,
+            )
+
+
 CASES = {
     case.__name__: case
-    for case in (profiles, profiles_as_sir, pixels, speed, scene, scaling, hinode)
+    for case in (profiles, profiles_as_sir, pixels, speed, scene, scaling, hinode, spinor)
 }
 
 if __name__ == "__main__":
