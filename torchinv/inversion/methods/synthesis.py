@@ -36,6 +36,7 @@ _RECORDED_KEYS = (
     "edge",
     "catalogue",
     "macroturbulence",
+    "components",
 )
 
 

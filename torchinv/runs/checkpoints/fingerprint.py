@@ -6,7 +6,7 @@ Checkpoints store fingerprints, so their names and values must stay the same bet
 import zlib
 from collections import namedtuple
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, fields, is_dataclass
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,11 @@ import numpy as np
 import torch
 
 from torchinv.data import Observation, Result, Settings
+from torchinv.data.lines import identifying_fields
 from torchinv.inversion.methods.first_guess import FirstGuess
 from torchinv.inversion.setup.job import Job
 from torchinv.models.lte.equation_of_state import elements
-from torchinv.models.registry import BUILT_IN, is_built_in
+from torchinv.models.registry import BUILT_IN, component_model, is_built_in
 from torchinv.parallel.ranks import Ranks
 from torchinv.parallel.strip import SINGLE_RANK
 from torchinv.runs.checkpoints.content_checksum import content_checksum
@@ -58,7 +59,7 @@ def fingerprint(
     }
     facts["model.ties"] = [list(f.names.values()) for f in job.physics.families[1:]] or None
     # A user's model may be edited between two runs.
-    source = Path(job.physics.model.spectra.__code__.co_filename)
+    source = Path(component_model(job.physics.model).spectra.__code__.co_filename)
     if job.settings.model.physics not in tuple(BUILT_IN) and source.is_file():
         facts["model.physics' file"] = zlib.crc32(source.read_bytes())
     named = {**facts, **windows, "init": start, "": job.settings}
@@ -75,7 +76,7 @@ def _contents(
     """Return the parts of a problem that are code or arbitrary objects, by readable names."""
     physics, settings = job.physics, job.settings
     lines = [
-        {name: value for name, value in asdict(line).items() if value}
+        {name: value for name, value in identifying_fields(line).items() if value}
         for line in physics.model.survey.lines
     ]
     start: Any = guess.function
