@@ -72,9 +72,9 @@ def log_tau_errors(cubes: dict, log_tau: np.ndarray) -> np.ndarray:
     return abs(np.array([np.interp(cells, height, wide) for cells, height in pairs]) - log_tau)
 
 
-def spectra(model: torchinv.Atmosphere, wavelength: np.ndarray) -> np.ndarray:
+def spectra(model: torchinv.Atmosphere, wavelength: np.ndarray, lines: tuple = LINES) -> np.ndarray:
     """Return the unblurred spectra of each column, in units of the HSRA's continuum."""
-    camera = Instrument("columns", model.grid, wavelength, LINES)
+    camera = Instrument("columns", model.grid, wavelength, lines)
     template = torchinv.Observation([camera.blank_window()])
     return torchinv.synthesize(model, template).windows[0].stokes
 

@@ -81,11 +81,13 @@ def test_the_field_and_the_flow_have_their_closed_forms(inclination, azimuth, v_
 def test_an_upflow_is_a_blueshift_and_an_upward_field_has_a_positive_blue_lobe():
     model = from_simulation(**box(shape=(1, 1), v_z=3.0, b_x=100, b_y=100, b_z=300))
     centre = find_lines(["fe6302"])[0].wavelength * (1 - 3 / 299792.458)
-    i, q, stokes_u, v = benchmark.spectra(model, centre + np.linspace(-0.2, 0.2, 41))[0, 0]
-    # A shift of 1 mÅ would make the two flanks differ by 0.01. The wing of 6301 adds a little.
-    assert i.min() < 0.7 * i[0] and abs(i - i[::-1]).max() < 2e-3
+    wavelength = centre + np.linspace(-0.2, 0.2, 41)
+    i, q, stokes_u, v = benchmark.spectra(model, wavelength, ("fe6302",))[0, 0]
+    # A shift of 1 mÅ would make the two flanks differ by about 0.01.
+    assert i.min() < 0.7 * i[0] and abs(i - i[::-1]).max() < 5e-4
     assert v.argmax() < v.argmin()
-    assert stokes_u[:15].max() > 3 * abs(q[:15]).max(), "at 45° the sigma components are in +U"
+    # In the wing, where Faraday rotation is weak, a field at 45° gives +U and no Q.
+    assert (stokes_u[:10] > 5 * abs(q[:10])).all()
 
 
 def test_the_density_gives_the_atmosphere_that_the_pressure_does():

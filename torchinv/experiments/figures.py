@@ -86,8 +86,8 @@ def doppler_width_figure(models: Mapping[str, Atmosphere]) -> Figure:
     figure = Figure(
         (style.PAGE_WIDTH, (style.PAGE_WIDTH - 1) / len(models) * style.height_ratio(grid) + 0.5)
     )
-    style.label_map_axes(figure)
     row = figure.subplots(1, len(models), squeeze=False)[0]
+    style.label_map_axes(figure)
     for axes, (label, values) in zip(row, widths.items(), strict=True):
         image = style.draw_map(axes, values, grid, map_style, limits)
         axes.set_title(label)
