@@ -1,5 +1,6 @@
 """The simulated observation of a scene. Only the synthesis is shared with the inversion."""
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,6 +18,8 @@ from torchinv.experiments.cartesian import from_cartesian, scalar_names, to_cart
 from torchinv.experiments.instrument import Instrument
 from torchinv.experiments.scene import default_spot_radius, make_scene
 from torchinv.sun.sphere import LOWEST_MU, Observer
+
+log = logging.getLogger(__name__)
 
 #: The number of pixels in one chunk of the spectral synthesis.
 _PIXELS_AT_ONCE = 1024
@@ -173,6 +176,8 @@ def _validate_scene(scene: Atmosphere) -> Atmosphere:
     if scene.time is not None:
         raise InputError("the scene is a time series. Give one frame.")
     check_model(scene, "the scene")
+    if "share_2" in scene.maps:
+        log.warning("Only the scene's first component is simulated. For both, use synthesize.")
     scene = convert_map_units(scene, {name: standard_unit(name) for name in scene.maps})
     if (pointing := scene.pointing) is not None:  # Instruments are placed in the common frame.
         world = replace(pointing, correction=(0.0, 0.0)).as_world()

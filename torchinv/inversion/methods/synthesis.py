@@ -12,6 +12,7 @@ import torch
 
 from torchinv.compiler.kernel import warm_up
 from torchinv.data import Atmosphere, Grid, InputError, Observation, Result, Settings, Window
+from torchinv.data.result import LOG_GF, calibration_table
 from torchinv.data.unit_checks import check_model
 from torchinv.devices.precision import exact_matmul
 from torchinv.inversion.problem.window_term import WindowTerm
@@ -20,6 +21,7 @@ from torchinv.inversion.setup.job import Job, merge_settings, prepare
 from torchinv.inversion.setup.layout import Layout, lay_out
 from torchinv.inversion.setup.light_sources import blur_reach, source_box, wrap_around
 from torchinv.inversion.setup.size_checks import check_psfs
+from torchinv.models.mixture_guesses import SECOND, SHARE
 from torchinv.models.registry import BUILT_IN
 from torchinv.parallel.strip import Strip
 
@@ -50,11 +52,12 @@ def synthesize(
 
     A stratified `Atmosphere` is by default synthesised in LTE, on the observation's
     `intensity_scale`. It is taken at each of its own depths, with its `gas_pressure` if it has one,
-    and in each of its own pixels unless those of a window are smaller.
+    and in each of its own pixels unless those of a window are smaller. A model with the map
+    `share_2` has two components, which share every map that has no twin ending in "_2".
 
     Args:
-        model: the maps to synthesise from. A result also supplies its margin and the settings of
-            its physics.
+        model: the maps to synthesise from. A result also supplies its margin, the settings of its
+            physics, and any oscillator strengths that it has fitted.
         observation: the windows, which give the wavelengths, the pixels and the optics.
         forward, changes: a forward model and changes to the settings, as for `invert`. With
             method="regularized" there is no blur.
@@ -80,22 +83,64 @@ def synthesize(
             template,
             windows=tuple(_with_constant_spectra(window, level) for window in template.windows),
         )
-    job = prepare(template, settings, model if isinstance(model, Atmosphere) else None)
+    given = None
+    if isinstance(model, Atmosphere):
+        maps = given = _with_shared_pressure(model)
+    job = prepare(template, settings, given)
+    # A forward model of the user's may have a share_2 of its own, and is then not to be doubled.
+    lacks_second = SHARE in maps.maps and SHARE not in _parameter_names(job)
+    if lacks_second and "components" not in changes.get("model", {}):
+        settings = replace(settings, model=replace(settings.model, components=2))
+        job = prepare(template, settings, given)
     if isinstance(model, Atmosphere):
         check_model(model, "model")
-    wanted = [parameter.name for parameter in job.physics.coordinates.parameters]
-    missing = [name for name in job.physics.families[0].names if name not in maps.maps]
-    if missing or ("filling_factor" in maps.maps and "filling_factor" not in wanted):
-        problem = f"lacks {', '.join(missing)}" if missing else "has a filling_factor"
-        raise InputError(
-            f"the model {problem}. Give the model.physics and model.stray_light that made it."
-        )
+    elif fitted := calibration_table(model).get(LOG_GF):
+        log_gf = {line: value for line, (value, _) in fitted.items()}
+        job = replace(job, physics=job.physics.with_log_gf(log_gf))
+    _check_maps(maps, job)
     if is_given_in_depth and settings.model.oversample == 1:
         job = _on_own_pixels(job, maps.grid)
     with torch.no_grad(), exact_matmul(job.work.like.device):
         spectra = _spectra_in_pieces(maps, job)
     windows = [replace(w, stokes=s) for w, s in zip(observation.windows, spectra, strict=True)]
     return replace(observation, windows=tuple(windows))
+
+
+def _with_shared_pressure(model: Atmosphere) -> Atmosphere:
+    """Give the first component's gas pressure to a second one that shares its temperature."""
+    maps = model.maps
+    twin = "gas_pressure" + SECOND
+    if {SHARE, "gas_pressure"} - maps.keys() or {twin, "temperature" + SECOND} & maps.keys():
+        return model
+    units = {twin: model.units["gas_pressure"]} if "gas_pressure" in model.units else {}
+    return replace(model, maps=maps | {twin: maps["gas_pressure"]}, units=model.units | units)
+
+
+def _parameter_names(job: Job) -> set[str]:
+    """Return the names of the maps from which the job's forward model computes its spectra."""
+    return {parameter.name for parameter in job.physics.coordinates.parameters}
+
+
+def _check_maps(model: Atmosphere, job: Job) -> None:
+    """Refuse a model that lacks a parameter, or has a component that the job would leave out."""
+    wanted = _parameter_names(job)
+    unused = model.maps.keys() - wanted
+    missing = [name for name in job.physics.families[0].names if name not in model.maps]
+    if missing or "filling_factor" in unused:
+        problem = f"lacks {', '.join(missing)}" if missing else "has a filling_factor"
+        raise InputError(
+            f"the model {problem}. Give the model.physics and model.stray_light that made it."
+        )
+    if SHARE in unused:
+        raise InputError(
+            f"the model has a second component ({SHARE}), but model.components is 1. Leave that "
+            "key out, or remove the second component's maps."
+        )
+    if SHARE not in wanted and (twins := unused & {name + SECOND for name in wanted}):
+        raise InputError(
+            f"the model has {min(twins)}, but no {SHARE}. Add that map, which is the second "
+            "component's fraction of each pixel's area."
+        )
 
 
 def _recorded_settings(
