@@ -2,7 +2,7 @@
 
     python -m scripts.benchmarks.simulation --data DATA [--output FOLDER] [CASE ...]
 
-DATA holds outside/muram. The case `experiments` leaves its results and figures in FOLDER.
+DATA holds outside/muram. The cases `experiments` and `lte` leave their results in FOLDER.
 """
 
 import argparse
@@ -60,8 +60,8 @@ def with_density(cubes: dict) -> dict:
     return cubes | {"gas_pressure": None, "density": gas.density}
 
 
-def log_tau_errors(cubes: dict, log_tau: np.ndarray) -> np.ndarray:
-    """Return the size (n, nz) of the error of log tau in each cell, whose true one is `log_tau`."""
+def log_tau_of_cells(cubes: dict) -> np.ndarray:
+    """Return the log tau (n, nz) that `from_simulation` gives the cells of all n columns."""
     wide = np.linspace(3, -7, 201)
     logging.disable(logging.WARNING)  # The box is known to be shorter than this.
     try:
@@ -69,7 +69,13 @@ def log_tau_errors(cubes: dict, log_tau: np.ndarray) -> np.ndarray:
     finally:
         logging.disable(logging.NOTSET)
     pairs = zip(*(h.reshape(-1, h.shape[-1]) for h in (cubes["height"], heights)), strict=True)
-    return abs(np.array([np.interp(cells, height, wide) for cells, height in pairs]) - log_tau)
+    return np.array([np.interp(cells, height, wide) for cells, height in pairs])
+
+
+def with_true_top(found: np.ndarray, log_tau: np.ndarray) -> np.ndarray:
+    """Replace the estimate of the gas above the box in `found` by the truth, from `log_tau`."""
+    tau = 10**found
+    return np.log10(tau - tau.min(1, keepdims=True) + 10 ** log_tau.min())
 
 
 def spectra(model: torchinv.Atmosphere, wavelength: np.ndarray, lines: tuple = LINES) -> np.ndarray:
@@ -83,24 +89,27 @@ def conversion(data: Path, _: Path) -> None:
     """Compare the optical depths and the spectra with those that SIR's physics gave."""
     cubes, stored = read_snapshot(data)
     for label, arguments in (("pressure", cubes), ("density", with_density(cubes))):
-        began = time.process_time()
         model = torchinv.from_simulation(**arguments)
-        print(f"from {label}, in {time.process_time() - began:.1f} CPU s")
-        errors = log_tau_errors(arguments, stored["log_tau"])
-        depths = stored["log_tau"].round(1)
-        for top, bottom in ((-2, 1.2), (-3, -2.1), (-4, -3.1), (-4, 1.2)):
-            part = errors[:, (depths >= top) & (depths <= bottom)]
-            print(
-                f"  log tau {top} to {bottom}: error median {np.median(part):.3f}, rms "
-                f"{np.sqrt(np.mean(part**2)):.3f}, largest {part.max():.3f}, "
-                f"{np.mean(part < 0.05):.1%} within 0.05"
-            )
+        print(f"from {label}")
+        found, true = log_tau_of_cells(arguments), stored["log_tau"]
+        for top, bottom in ((-3, 1.2), (-4, -3.1), (-4, 1.2)):
+            is_within = (true.round(1) >= top) & (true.round(1) <= bottom)
+            _print_errors(f"log tau {top} to {bottom}", (found - true)[:, is_within])
+        _print_errors("all, given the top's log tau", with_true_top(found, true) - true)
         _print_differences(spectra(model, stored["wavelength"]), stored["stokes"])
     print("on the file's own optical depths")
     maps = {name: stored[name] for name in torchinv.LTE.rows}
     maps["gas_pressure"] = cubes["gas_pressure"]
     own = torchinv.Atmosphere(maps, model.grid, log_tau=stored["log_tau"])
     _print_differences(spectra(own, stored["wavelength"]), stored["stokes"])
+
+
+def _print_errors(label: str, errors: np.ndarray) -> None:
+    sizes = abs(errors)
+    print(
+        f"  {label}: error median {np.median(sizes):.3f}, rms {np.sqrt(np.mean(sizes**2)):.3f}, "
+        f"largest {sizes.max():.3f}, {np.mean(sizes < 0.05):.2%} within 0.05"
+    )
 
 
 def _print_differences(ours: np.ndarray, theirs: np.ndarray) -> None:
@@ -139,12 +148,33 @@ def _report(folder: Path) -> None:
             result = torchinv.invert(observation, method, noise={"weights": {"I": 0.1}})
         rows[label] = {"chi2": result.chi2} | paper.score_experiment(result.model, truth, cutoffs)
     for label, row in rows.items():
-        print(f"  {label}:", ", ".join(f"{k} {v:.4g}" for k, v in row.items() if v is not None))
+        _print_scores(label, row)
     notes = {label: f"{row['contrast']:.1%}" for label, row in rows.items()}
     notes["Truth"] = f"{scores['experiment3']['true_contrast']:.1%}"
     shown = {"Truth": truth, **models, "3, less I": result.model}
     figure = comparison_figure(shown, ("b_los", "b_trans", "velocity", "continuum"), notes)
     save_figure(figure, folder / "muram.png", dpi=100)
+
+
+def _print_scores(label: str, scores: dict) -> None:
+    listed = ", ".join(f"{name} {v:.4g}" for name, v in scores.items() if v is not None)
+    print(f"  {label}: {listed}", flush=True)
+
+
+def lte(data: Path, output: Path) -> None:
+    """Repeat experiment 3 on the snapshot as it is, with the LTE model for Milne-Eddington's."""
+    scene = torchinv.from_simulation(**read_snapshot(data)[0])
+    instruments = paper_instruments(scene.grid.shape, aperture=APERTURE)
+    observations, truth = paper.observe(instruments, scene)
+    with warnings.catch_warnings(action="ignore", category=torchinv.FitWarning):
+        result = torchinv.invert(
+            observations["observation"],
+            model={"physics": "lte"},
+            uncertainty={"method": "none"},
+            output=output / "lte.h5",
+        )
+    scores = paper.score_experiment(result.model, truth, [one.cutoff for one in instruments])
+    _print_scores(f"3, LTE ({result.status})", {"chi2": result.chi2} | scores)
 
 
 def memory(data: Path, output: Path) -> None:
@@ -194,7 +224,7 @@ def _measure_step(step: str, side: int, data: Path, output: Path) -> None:
     )
 
 
-CASES = {case.__name__: case for case in (conversion, experiments, memory)}
+CASES = {case.__name__: case for case in (conversion, experiments, lte, memory)}
 
 
 def main() -> None:

@@ -121,6 +121,7 @@ def test_a_saved_cube_is_observed_and_compared_with_maps_as_in_the_paper(tmp_pat
     fitted["velocity"][:] = truth.at_depth(-1)["velocity"] + 0.25
     scores = paper.score_experiment(fitted, truth, [1.0, 4.0])
     assert scores["velocity"] == pytest.approx(0.25)
+    assert paper.score_experiment(truth, truth, [1.0, 4.0])["band_power"] == pytest.approx(1)
     by_name = (dict.fromkeys(paper.EXPERIMENTS, value) for value in (fitted, scores))
     figures = paper_figures(torchinv.load("seen.h5"), paper_instruments(), truth, *by_name)
     _, maps, _, widths, _ = islice(figures, 5)

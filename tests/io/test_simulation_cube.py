@@ -225,9 +225,11 @@ def test_a_likely_slip_gets_one_warning_with_its_cause(make, message, caplog):
 def test_a_muram_snapshot_gets_the_depths_and_spectra_of_another_code(shared_data):
     cubes, stored = benchmark.read_snapshot(shared_data)
     cubes = {k: v[::4, ::4] if v.ndim == 3 else v for k, v in cubes.items()}
-    errors = benchmark.log_tau_errors(cubes, stored["log_tau"])
+    found = benchmark.log_tau_of_cells(cubes)
     # The file ends at log tau = -4, and what lay above that still counts for a decade below.
-    assert np.percentile(errors[:, stored["log_tau"] > -3], 99) < 0.05
+    assert np.percentile(abs(found - stored["log_tau"])[:, stored["log_tau"] > -3], 99) < 0.05
+    errors = abs(benchmark.with_true_top(found, stored["log_tau"]) - stored["log_tau"])
+    assert np.percentile(errors, 99.9) < 0.05
     stokes = benchmark.spectra(torchinv.from_simulation(**cubes), stored["wavelength"])
     rms = np.sqrt(np.mean((stokes - stored["stokes"][::4, ::4]) ** 2, (0, 1, 3)))
     assert rms[0] < 1e-2 and rms[1:].max() < 3e-4

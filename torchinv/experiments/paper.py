@@ -86,7 +86,7 @@ def score_experiment(
     The entries `band_power` and `band_correlation` are those of `band_recovery`, between the lowest
     and the highest of the telescopes' `cutoffs`, which are in cycles per arcsec.
     """
-    truth = truth.at_depth(SCORED_DEPTH)
+    model, truth = model.at_depth(SCORED_DEPTH), truth.at_depth(SCORED_DEPTH)
     scores = score(model, truth, border=min(_BORDER, min(truth.grid.shape) // 8))
     band = (min(cutoffs), max(cutoffs))
     power, correlation = band_recovery(model.b_los, truth.b_los, truth.grid, band)
