@@ -1,6 +1,6 @@
 """Prints the figures on MHD simulations in docs/simulations.md and docs/experiments.md.
 
-    python -m scripts.benchmarks.simulation --data DATA [--output FOLDER] [CASE ...]
+    python scripts/benchmarks/simulation.py --data DATA [--output FOLDER] [CASE ...]
 
 DATA holds outside/muram. The cases `experiments` and `lte` leave their results in FOLDER.
 """
@@ -178,16 +178,15 @@ def lte(data: Path, output: Path) -> None:
 
 
 def memory(data: Path, output: Path) -> None:
-    """Measure the peak memory of each step on the snapshot repeated to ever larger cubes."""
-    for side in (256, 512):
-        for step in ("from_simulation", "synthesize", "simulate"):
-            process = multiprocessing.get_context("spawn").Process(
-                target=_measure_step, args=(step, side, data, output)
-            )
-            process.start()
-            process.join()
-        for name in ("cubes.h5", "atmosphere.h5"):
-            (output / name).unlink()
+    """Measure the peak memory of each step on the snapshot, repeated to 512 x 512 columns."""
+    for step in ("from_simulation", "synthesize", "simulate"):
+        process = multiprocessing.get_context("spawn").Process(
+            target=_measure_step, args=(step, 512, data, output)
+        )
+        process.start()
+        process.join()
+    for name in ("cubes.h5", "atmosphere.h5"):
+        (output / name).unlink()
 
 
 def _measure_step(step: str, side: int, data: Path, output: Path) -> None:

@@ -26,7 +26,8 @@ class SceneConfig(RunConfig):
 
     Attributes:
         scene: the synthetic Sun to observe: spot (granulation and a sunspot) or quiet.
-        truth: a result or model file whose maps are observed in place of `scene`.
+        truth: a result or model file whose maps are observed in place of `scene`, such as a saved
+            atmosphere from torchinv.from_simulation.
         size: the size of the sharper telescope's image in pixels, as one number or [ny,nx]; by
             default 216, or enough to cover `truth`.
         aperture: the diameter of the larger telescope in m; the other's is half of it. The larger
