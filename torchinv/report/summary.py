@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchinv.data import Atmosphere, Grid, Observation, PixelStatus, Result, Window
+from torchinv.data.result import calibration_table
 from torchinv.io.observer import model_on_sun
 from torchinv.report.layers import MapLayer, PlotSource
 from torchinv.report.panels import nearest_depth
@@ -189,8 +190,8 @@ def result_rows(result: Result) -> Rows:
             losses = f"; {tally.losses()}" if tally.set_aside.any() else ""
             rows.append(("", f"{name}: {parts}{losses}"))
     rows += [("" if k else "diagnosis", str(finding)) for k, finding in enumerate(result.diagnosis)]
-    for name, fit in result.fits.items():
-        for k, (key, (value, error)) in enumerate(fit.calibration.items()):
+    for name, entries in calibration_table(result).items():
+        for k, (key, (value, error)) in enumerate(entries.items()):
             rows.append(("" if k else "calibration", f"{name}: {key} {value:.7g} +- {error:.2g}"))
     rows += _model_rows(result.model)
     if result.pixel_status is not None:

@@ -2,8 +2,8 @@
 
 The spectra depend on gf times the abundance, which a change of the atmosphere can mimic. So only
 the ratios between the lines of one element are fitted. A coupled fit steps them together with the
-instrument. A pixel-wise fit finds them beforehand, on a sample of the pixels, by the variable
-projection that the module `variable_projection` describes.
+instrument. A pixel-wise fit finds them beforehand, on a sample of the pixels, by variable
+projection: each step of the strengths is followed by a new fit of those pixels.
 """
 
 import math
@@ -87,7 +87,10 @@ def _propose_step(
 ) -> tuple[Tensor, Tensor, float]:
     """Return the Gauss-Newton step of `u`, its uncertainty, and the median chi2 of the pixels.
 
-    `x` (p, n) holds each pixel's best unknowns for `u`, or NaN.
+    `x` (p, n) holds each pixel's best unknowns for `u`, or NaN. Let b be the derivative of a
+    pixel's weighted residuals r by u, J that by x, and g and H the gradient and the Gauss-Newton
+    matrix of its merit function. The best x then moves by v = -H⁻¹ Jᵀb for a unit of u. The pixel
+    adds the Schur complement bᵀb + vᵀJᵀb to the normal matrix of u, and bᵀr + vᵀg to its gradient.
     """
     physics = job.physics
     problem = PixelwiseProblem(job.windows, job.forward, job.weighting, job.domain)
@@ -107,24 +110,25 @@ def _propose_step(
     )
     free = free_unknowns_mask(x, merit[0, 1:], lower, upper)
     covariance = small_matrices.invert_free_(curvature, free)
-    residual = _residuals(channels, x)
-    columns = []
+    spectra = [channel.model.spectra(x, channel.inputs) for channel in channels]
+    columns, projections = [], []
     for change in DIFFERENCE_STEP * torch.eye(len(u), dtype=u.dtype, device=u.device):
         changed = _with_models(problem, replace(job, physics=unknowns.physics_at(u + change)))
-        # Moving the data against the spectra's change changes Jᵀr by Jᵀb, with J as it was.
-        moved = [
-            replace(a, data=a.data + a.model.spectra(x, a.inputs) - b.model.spectra(x, b.inputs))
-            for a, b in zip(channels, changed, strict=True)
-        ]
-        slope = data_gram(moved, x, everyone, problem.linalg)[0, 1:] - misfit[0, 1:]
-        adjusted = (x - (covariance * slope).sum(1).to(x)).clamp(lower, upper)
-        columns.append((_residuals(changed, adjusted) - residual) / DIFFERENCE_STEP)
+        others = [channel.model.spectra(x, channel.inputs) for channel in changed]
+        columns.append(_residuals(channels, others, spectra) / DIFFERENCE_STEP)
+        # With the changed spectra as the data, the residuals are -b times the step.
+        moved = [replace(c, data=other) for c, other in zip(channels, others, strict=True)]
+        projections.append(data_gram(moved, x, everyone, problem.linalg)[0, 1:] / -DIFFERENCE_STEP)
+    b, jtb = torch.stack(columns).double(), torch.stack(projections).double()
+    residual = _residuals(channels, spectra, [channel.data for channel in channels]).double()
+    v = -torch.einsum("pqn,kqn->kpn", covariance, jtb)
+    normals = torch.einsum("knf,lnf->kln", b, b) + torch.einsum("kpn,lpn->kln", v, jtb)
+    slopes = (b * residual).sum(2) + (v * merit[0, 1:]).sum(1)
     chi2 = misfit[0, 0] / problem.counts
+    is_fitted &= slopes.isfinite().all(0) & (normals.diagonal() > 0).all(1)
     # A pixel that fits badly, as in a false minimum or with a spike, must not decide the outcome.
-    weight = (is_fitted / chi2.clamp(min=1)).nan_to_num(0)
-    z = torch.stack(columns).nan_to_num(0, 0, 0).double()
-    normal = torch.einsum("knf,lnf,n->kl", z, z, weight.double())
-    slopes = ((z * residual.nan_to_num(0, 0, 0)).sum(2) * weight)[:, is_fitted]
+    weight = 1 / chi2.clamp(min=1)
+    normal, slopes = (normals * weight)[..., is_fitted].sum(2), (slopes * weight)[:, is_fitted]
     regions = slopes.tensor_split(int(np.clip(slopes.shape[1], 1, _REGIONS)), 1)
     by_region = torch.stack([part.sum(1) for part in regions], 1)
     step, errors, _ = solve_step(unknowns, u, normal.cpu(), by_region.cpu(), variance=1.0)
@@ -140,7 +144,9 @@ def _with_models(problem: PixelwiseProblem, job: Job) -> list[WindowPixels]:
     return channels
 
 
-def _residuals(channels: Sequence[WindowPixels], x: Tensor) -> Tensor:
-    """Return the weighted residuals (n, samples) of all windows at the unknowns x (p, n)."""
-    parts = [(c.model.spectra(x, c.inputs) - c.data) * c.weight for c in channels]
+def _residuals(
+    channels: Sequence[WindowPixels], spectra: Sequence[Tensor], data: Sequence[Tensor]
+) -> Tensor:
+    """Return the weighted differences (n, samples) of `spectra` and `data`, over all windows."""
+    parts = [(a - b) * c.weight for c, a, b in zip(channels, spectra, data, strict=True)]
     return torch.cat([part.flatten(1) for part in parts], 1)
