@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from torchinv.inversion.methods.synthesis import synthesize
     from torchinv.io import disambiguate, from_arrays, load, load_model, load_result
     from torchinv.models import LTE, ForwardModel, MilneEddington
+    from torchinv.report.comparison import compare
     from torchinv.runs.api import invert
 
 __all__ = [
@@ -53,6 +54,7 @@ __all__ = [
     "SpectralProfile",
     "Window",
     "__version__",
+    "compare",
     "disambiguate",
     "from_arrays",
     "invert",
@@ -71,6 +73,7 @@ _DEFINING_MODULES = {
     "ForwardModel": "models",
     "invert": "runs.api",
     "synthesize": "inversion.methods.synthesis",
+    "compare": "report.comparison",
     "disambiguate": "io",
     "from_arrays": "io",
     "load": "io",

@@ -17,6 +17,8 @@ from torchinv.utils.errors import InputError
 
 #: The fraction of its peak that the lines' response must reach for a depth to count as measured.
 MIN_SENSITIVITY = 0.1
+#: The maps of a `Result` by which fits are compared.
+CRITERION_MAPS = ("effective_parameters", "bic")
 
 
 class PixelStatus(IntEnum):
@@ -129,6 +131,11 @@ class Result(MapMixin):
         observation: the observation that was fitted, for `plot_pixel`. A result file does not hold
             it.
         diagnosis: the problems that were found in the fit; empty for a good fit.
+        effective_parameters: ([nt,] ny, nx) the number of each pixel's unknowns that the data
+            determine, and not the penalties. It is None with `uncertainty.method="none"`, and in
+            the results of earlier releases.
+        bic: ([nt,] ny, nx) each pixel's share of the Bayesian information criterion, by which
+            `torchinv.compare` ranks fits. It is None if `effective_parameters` is.
         field: maps ([nt,] ny, nx) of the magnetic field in solar coordinates, such as "b_r",
             "b_theta" and "b_phi" in G. It is empty until `disambiguate` has run; see docs/sun.md.
     """
@@ -148,6 +155,8 @@ class Result(MapMixin):
     versions: dict[str, str] = field(default_factory=dict)
     observation: Observation | None = field(default=None, kw_only=True)
     diagnosis: tuple[Finding, ...] = field(default=(), kw_only=True)
+    effective_parameters: np.ndarray | None = field(default=None, kw_only=True)
+    bic: np.ndarray | None = field(default=None, kw_only=True)
     # This must come last, because its name hides `dataclasses.field` in the rest of the class body.
     field: dict[str, np.ndarray] = field(default_factory=dict, kw_only=True)
 
@@ -190,3 +199,22 @@ class Result(MapMixin):
 def calibration_table(result: Result) -> dict[str, dict[str, tuple[float, float]]]:
     """Return the fitted instrument parameters of `result`, as (value, error) by window and name."""
     return {name: fit.calibration for name, fit in result.fits.items() if fit.calibration}
+
+
+def criterion_maps(result: Result) -> dict[str, np.ndarray]:
+    """Return the maps "effective_parameters" and "bic" by name, if `result` has them."""
+    maps = {name: getattr(result, name) for name in CRITERION_MAPS}
+    return {name: values for name, values in maps.items() if values is not None}
+
+
+def criterion_totals(result: Result) -> dict[str, float]:
+    """Return the sum of each of the `criterion_maps` over the pixels that have a value."""
+    return {
+        name: float(sum(np.nansum(np.asarray(part), dtype=float) for part in frames_of(values)))
+        for name, values in criterion_maps(result).items()
+    }
+
+
+def frames_of(values: np.ndarray) -> list[np.ndarray]:
+    """Split a map ([nt,] ny, nx) into its frames. Those that are on disk are not read."""
+    return [values[t] for t in range(len(values))] if values.ndim == 3 else [values]

@@ -62,6 +62,26 @@ def signature(window: Window) -> list[float]:
     return [math.log(level), float(window.wavelength.mean()), *map(float, sums)]
 
 
+def noise_signature(window: Window) -> list[float]:
+    """Return two numbers for each Stokes parameter that identify a window's noise sigma.
+
+    They are the fraction of the samples whose sigma is positive, and the mean of their ln(sigma).
+    A large array of sigma is subsampled in frames and rows.
+    """
+    assert window.sigma is not None
+    sigma = window.sigma
+    if sigma.ndim == 5:
+        sigma = sigma[:: subsampling_step(len(sigma), 16)]
+    if sigma.ndim > 3:
+        sigma = sigma[..., :: subsampling_step(sigma.size, _MAX_SIGNATURE_VALUES), :, :, :]
+    values = np.asarray(sigma, np.float64) * np.ones((len(window.components), 1))
+    numbers = []
+    for part in np.moveaxis(values, -2, 0):
+        usable = part[np.isfinite(part) & (part > 0)]
+        numbers += [usable.size / part.size, float(np.log(usable).sum() / max(usable.size, 1))]
+    return numbers
+
+
 def with_signatures(result: Result, observation: Observation) -> Result:
     """Return `result` with the `signature` of each window of `observation` in its metadata."""
     signatures = {window.name: signature(window) for window in observation.windows}
@@ -70,8 +90,12 @@ def with_signatures(result: Result, observation: Observation) -> Result:
 
 def has_signature(window: Window, stored: Sequence[float]) -> bool:
     """Tell whether the window's signature equals `stored` to within rounding errors."""
-    current = signature(window)
-    return len(stored) == len(current) and bool(np.allclose(current, stored, rtol=0, atol=1e-4))
+    return same_signature(signature(window), stored)
+
+
+def same_signature(first: Sequence[float], second: Sequence[float]) -> bool:
+    """Tell whether two signatures are equal to within rounding errors."""
+    return len(first) == len(second) and bool(np.allclose(first, second, rtol=0, atol=1e-4))
 
 
 class DataMismatchError(InputError):

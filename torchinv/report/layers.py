@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from torchinv.data import Atmosphere, Grid, Observation, PixelStatus, Result, WindowFit
+from torchinv.data.result import criterion_maps
 from torchinv.io.observer import model_on_sun, result_on_sun
 from torchinv.report.map_styles import (
     MapStyle,
@@ -32,6 +33,11 @@ _MAX_PIXELS_PER_READ = 1 << 13
 #: Notes that are added to the titles of maps, by name. Without its note, `height` could be mistaken
 #: for a Wilson depression, which the fits do not measure.
 _REMARKS = {"height": "above each pixel's own τ = 1"}
+#: The styles of the maps by which fits are compared.
+_CRITERION_STYLES = {
+    "effective_parameters": MapStyle("Effective parameters"),
+    "bic": MapStyle("BIC", "", "inferno"),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +46,7 @@ class MapLayer:
 
     Attributes:
         group: the kind of map. "model" is a map of the atmosphere, "field" one of `Result.field`,
-            "errors" an uncertainty, "fit" chi2 or the pixel status, and "spectra" a Stokes image.
+            "errors" an uncertainty, "fit" a measure such as chi2, and "spectra" a Stokes image.
         map_style: the map's title, unit and colour scale.
         values: ([nt,] ny, nx[, nz or nw]) the values, which may be a `LazyArray`. A window's layer
             has that window's own frames and pixels.
@@ -168,9 +174,9 @@ class PlotSource:
     def layers(self) -> dict[str, MapLayer]:
         """All layers, by name.
 
-        The names are those of the maps, NAME_error, chi2/WINDOW, pixel_status, and observed/,
-        fitted/ or residual/ followed by WINDOW/STOKES. If two layers would have the same name, an
-        underscore is appended to the later one's.
+        The names are those of the maps, NAME_error, chi2/WINDOW, pixel_status,
+        effective_parameters, bic, and observed/, fitted/ or residual/ followed by WINDOW/STOKES. If
+        two layers would have the same name, an underscore is appended to the later one's.
         """
         layers: dict[str, MapLayer] = {}
         for name, layer in (
@@ -234,7 +240,7 @@ class PlotSource:
                 )
 
     def _fit_layers(self) -> Iterator[tuple[str, MapLayer]]:
-        """Yield (name, layer) for each window's chi2 map, and for the pixel status."""
+        """Yield (name, layer) for each window's chi2 map, the pixel status and the BIC's maps."""
         if (result := self.result) is None:
             return
         for name, fit in result.fits.items():
@@ -247,6 +253,8 @@ class PlotSource:
         if result.pixel_status is not None:
             map_style = MapStyle("Pixel status", "", "cividis", (0, int(max(PixelStatus))))
             yield "pixel_status", self.layer_on_model_grid("fit", map_style, result.pixel_status)
+        for name, values in criterion_maps(result).items():
+            yield name, self.layer_on_model_grid("fit", _CRITERION_STYLES[name], values)
 
     def _guess_grid_and_frames(self, fit: WindowFit) -> tuple[Grid | None, np.ndarray | None]:
         """Guess the `grid` and `frames` of the chi2 layer of a window that is not available.

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchinv.data import Atmosphere, Grid, Observation, PixelStatus, Result, Window
+from torchinv.data.result import criterion_totals
 from torchinv.io.observer import model_on_sun
 from torchinv.report.layers import MapLayer, PlotSource
 from torchinv.report.panels import nearest_depth
@@ -188,6 +189,8 @@ def result_rows(result: Result) -> Rows:
             parts = ", ".join(f"{stokes} {chi2:.3f}" for stokes, chi2 in tally.chi2.items())
             losses = f"; {tally.losses()}" if tally.set_aside.any() else ""
             rows.append(("", f"{name}: {parts}{losses}"))
+    if totals := criterion_totals(result):
+        rows.append(("BIC", "{bic:.0f}, with {effective_parameters:.0f} effective parameters".format(**totals)))
     rows += [("" if k else "diagnosis", str(finding)) for k, finding in enumerate(result.diagnosis)]
     for name, fit in result.fits.items():
         for k, (key, (value, error)) in enumerate(fit.calibration.items()):

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from torchinv.data import Atmosphere, Progress, Result
+from torchinv.data.result import criterion_totals
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +40,7 @@ class TensorBoardLog:
     - "maps/NAME": an image of each map in its first frame, and at log tau = -1 if it is stratified.
       Steps are skipped as necessary to keep the cost of the images near 2 % of the run's time.
     - "final/NAME": the chi2, the time and the solver's counts of the result that `finish` is given.
+    - "Criteria/BIC" and "Criteria/effective_parameters" of that result, if it has error bars.
 
     TensorBoard is imported only when the first event is logged. If the log cannot be written, one
     warning is logged and the fit goes on without it.
@@ -98,6 +100,8 @@ class TensorBoardLog:
         self._write(hparams.hparams_pb(row, trial_id=_to_hparam(str(self.folder))))
         final = result.statistics | {"chi2": result.chi2}
         scalars = {f"final/{name}": final[name] for name in _FINAL_SCALARS if name in final}
+        for name, total in criterion_totals(result).items():
+            scalars["Criteria/BIC" if name == "bic" else f"Criteria/{name}"] = total
         self._write_scalars(scalars | self._convergence_scalars(result.chi2))
 
     def _convergence_scalars(self, chi2: float) -> dict[str, float]:

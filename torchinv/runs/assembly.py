@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchinv.data import Atmosphere, PixelStatus, Result, Tally, Window, WindowFit
+from torchinv.data import Atmosphere, Grid, PixelStatus, Result, Tally, Window, WindowFit
+from torchinv.inversion.errors.information_criterion import bic_map, fold_margin, samples_per_pixel
 from torchinv.inversion.setup.job import Job
 from torchinv.io.formats.checkpoint_file import ArrayPart, CheckpointRecord
 from torchinv.optim import Status
@@ -63,11 +64,14 @@ def assemble(job: Job, records: Sequence[CheckpointRecord]) -> Result:
         for group in ("model", "uncertainty")
     )
     status = _join_array(job, records, "pixel/status", shape, fill=np.uint8(PixelStatus.NO_DATA))
+    counts, bic, samples = _information_criterion(job, records, fits, solved.grid)
     return Result(
         model=job.forward.atmosphere_from_arrays(model, job.domain),
         solved=None if solved.grid.shape == job.domain.grid.shape else solved,
         uncertainty=errors,
         pixel_status=_mask_beyond_limb(job, status, PixelStatus.OFF_LIMB),
+        effective_parameters=counts,
+        bic=bic,
         fits=fits,
         chi2=sum(entry["squares"] for entry in facts) / sum(entry["points"] for entry in facts),
         status=_describe_status(facts),
@@ -81,9 +85,34 @@ def assemble(job: Job, records: Sequence[CheckpointRecord]) -> Result:
             "lines": lines,
             "intensity_scale": job.physics.model.survey.intensity_scale,
             "typical_continuum": job.physics.model.survey.unit,
+            "samples_per_pixel": samples,
         },
         versions=versions | {"python": platform.python_version()},
     )
+
+
+def _information_criterion(
+    job: Job, records: Sequence[CheckpointRecord], fits: Mapping[str, WindowFit], solved: Grid
+) -> tuple[Any, Any, int | None]:
+    """Return the maps of the effective number of parameters and of the BIC, and the BIC's n.
+
+    All are None for a fit without error bars, and if some records come from the checkpoint of a
+    release that did not save what the BIC needs.
+    """
+    name = "pixel/effective_parameters"
+    needed = {name: "pixel/status"} | {f"fit/{w}/cost": f"fit/{w}/chi2" for w in fits}
+    if any(len(_array_parts(records, a)) < len(_array_parts(records, b)) for a, b in needed.items()):
+        return None, None, None
+    domain = job.domain
+    corner = np.rint(domain.grid.index(*solved.position(0, 0))).astype(int).tolist()
+    counts = _join_array(job, records, name, (domain.frames, *solved.shape), corner)
+    counts = _mask_beyond_limb(job, fold_margin(counts, solved, domain))
+    costs = [
+        _join_array(job, records, f"fit/{w.name}/cost", (1, *w.stokes.shape)[-5:-2])
+        for w in job.windows
+    ]
+    samples = samples_per_pixel(job.windows, [f.tally for f in fits.values() if f.tally], domain)
+    return counts, bic_map(domain, job.windows, costs, counts, samples), samples
 
 
 def solved_atmosphere(job: Job, records: Sequence[CheckpointRecord]) -> Atmosphere:

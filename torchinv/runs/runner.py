@@ -24,7 +24,7 @@ from torchinv.inversion.diagnosis import diagnose
 from torchinv.inversion.methods.first_guess import FirstGuess
 from torchinv.inversion.setup.job import Job, prepare
 from torchinv.io import disambiguate, load, load_result
-from torchinv.io.fitted_observation import with_signatures
+from torchinv.io.fitted_observation import noise_signature, with_signatures
 from torchinv.parallel.ranks import Ranks
 from torchinv.parallel.stopping import RankLost, Stopped, deferring_signals, stop_on_signals
 from torchinv.runs.assembly import read_into_memory
@@ -169,6 +169,7 @@ class Runner:
             result = _try_to_disambiguate(result)
 
         metadata = result.metadata | {"device": selection.describe_device(ranks.device)}
+        metadata["noise_signature"] = {w.name: noise_signature(w) for w in job.windows}
         if self.folder is not None:
             metadata["fingerprint"] = short_digest(manifest["problem"])
         totals = {"pieces": len(plan), "ranks": ranks.size, "seconds": time.perf_counter() - began}

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchinv.data import Atmosphere, PixelStatus
+from torchinv.inversion.errors.information_criterion import SET_ASIDE_COST
 from torchinv.inversion.methods.outcome import FitOutcome, FittedSpectra
 from torchinv.inversion.problem.outliers import OUTLIER_SIGMAS, outliers, residual_totals
 from torchinv.io.formats.checkpoint_file import ArrayPart, CheckpointRecord
@@ -85,7 +86,7 @@ class TileResult:
         data = np.asarray(window.stokes).reshape(fit.shape)
         counted = owned & np.isfinite(fit[..., 0, 0]) if is_shared else owned
         weight = self.tile.job.weighting(window)
-        chi2, sums, set_aside = _measure_misfit(fit, data, weight, counted, known_outliers)
+        chi2, cost, sums, set_aside = _measure_misfit(fit, data, weight, counted, known_outliers)
         fit[~owned] = np.nan
         self.facts["squares"] += float(sums[0].sum())
         self.facts["points"] += int(sums[1].sum())
@@ -93,7 +94,8 @@ class TileResult:
         spans = [np.flatnonzero(owned.any(others)) for others in ((1, 2), (0, 2), (0, 1))]
         box = tuple(slice(span[0], span[-1] + 1) for span in spans)
         start = np.add(self.tile.starts[window.name], (0, *corner)) + [span[0] for span in spans]
-        for name, values in (("stokes", fit), ("chi2", chi2), ("set_aside", set_aside)):
+        arrays = {"stokes": fit, "chi2": chi2, "cost": cost, "set_aside": set_aside}
+        for name, values in arrays.items():
             if values is not None:
                 part = ArrayPart(tuple(start.tolist()), values[box])
                 self.arrays[f"fit/{window.name}/{name}"] = part
@@ -104,11 +106,14 @@ class _Misfit(NamedTuple):
 
     Attributes:
         chi2: (nt, ny, nx) the mean squared weighted residual of each pixel; NaN without data.
+        cost: (nt, ny, nx) each pixel's term of the BIC: the sum of those squares, and a charge for
+            each bad sample. It is 0 without data, and NaN if there are data but no fitted spectra.
         sums: (3, ns, nw) the three arrays of a `Tally`.
         set_aside: a mask of the bad samples, in the spectra's shape; None if there are none.
     """
 
     chi2: np.ndarray
+    cost: np.ndarray
     sums: np.ndarray
     set_aside: np.ndarray | None
 
@@ -128,6 +133,7 @@ def _measure_misfit(
     """
     weight = np.broadcast_to(weight, fit.shape)
     chi2 = np.full(counted.shape, np.nan, fit.dtype)
+    cost = chi2.copy()
     sums = np.zeros((3, *fit.shape[-2:]))
     set_aside = None
     starts = range(0, fit.shape[1], _ROWS_AT_ONCE)
@@ -164,7 +170,12 @@ def _measure_misfit(
         for values in (squares, used, bad):
             values[~counted[rows]] = 0
         count = used.sum((-2, -1))
-        np.divide(squares.sum((-2, -1)), count, out=chi2[rows], where=count > 0)
+        total = squares.sum((-2, -1))
+        np.divide(total, count, out=chi2[rows], where=count > 0)
+        is_known = counted[rows].copy()
+        empty = count == 0
+        is_known[empty] &= ~(np.isfinite(data[rows][empty]) & (weight[rows][empty] > 0)).any((1, 2))
+        cost[rows] = np.where(is_known, total, np.nan)
         sums[0] += squares.sum((0, 1))
         sums[1] += used.sum((0, 1))
         if bad.any():
@@ -172,7 +183,8 @@ def _measure_misfit(
                 set_aside = np.zeros(fit.shape, bool)
             set_aside[rows] = bad & (weight[rows] > 0)
             sums[2] += set_aside[rows].sum((0, 1))
-    return _Misfit(chi2, sums, set_aside if sums[2].any() else None)
+            cost[rows] += SET_ASIDE_COST * set_aside[rows].sum((-2, -1))
+    return _Misfit(chi2, cost, sums, set_aside if sums[2].any() else None)
 
 
 def _as_planes(rows: np.ndarray) -> Tensor:

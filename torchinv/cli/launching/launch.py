@@ -54,6 +54,8 @@ def launch(
             _add_config_dir(hydra, config_dir)
         reader = OverrideReader(module.Config, _config_groups(hydra, verb), multirun)
         overrides = reader.read(words, stored)
+        if overrides.inputs_listed and getattr(module, "TAKES_ALL_INPUTS", False):
+            overrides = Overrides(overrides.choices | {"input": [overrides.choices["input"]]})
         # Hydra uses a launcher only for sweeps, so choosing one makes even a single job a sweep.
         is_sweep = multirun or overrides.inputs_listed or "hydra/launcher" in overrides.choices
         if is_sweep and not show:

@@ -119,7 +119,11 @@ def sweep(hydra: Any, verb: str, overrides: Overrides) -> int:
         log.error("the launcher stopped: %s", " ".join(str(error).split())[:500])
         log.error("see %s; the same command with this output= does what is left.", folder)
         return 1
-    return _summarise([job.return_value for batch in batches for job in batch], folder)
+    outcomes = [job.return_value for batch in batches for job in batch]
+    status = _summarise(outcomes, folder)
+    if verb == "invert":
+        _log_comparison([outcome.name for outcome in outcomes if not outcome.status], folder)
+    return status
 
 
 def _choose_folder(verb: str, choices: dict[str, list[Any]], jobs: int) -> Path:
@@ -215,3 +219,17 @@ def _summarise(outcomes: list[SweepJobResult], folder: Path) -> int:
             logging.ERROR if outcome.status else logging.INFO, "%s: %s", outcome.name, outcome.note
         )
     return min((outcome.status for outcome in failed), default=0)
+
+
+def _log_comparison(names: list[str], folder: Path) -> None:
+    """Log the table of `torchinv compare` for the results of the finished jobs `names`."""
+    from torchinv.report.comparison import compare
+
+    paths = {name: path for name in names if (path := folder / name / "result.h5").is_file()}
+    if not paths:
+        return
+    try:
+        # The jobs' names already give the settings in which they differ.
+        log.info("%s", compare(paths).table(settings=False))
+    except InputError as error:
+        log.warning("the results are not compared: %s", error)

@@ -2,7 +2,8 @@
 
 Each verb has an entry in `VERBS`, a file `conf/<verb>.yaml`, and a module
 `torchinv.cli.verbs.<verb>` with a dataclass `Config` and a function `run(config)`. The docstring of
-`Config` is the verb's help. The module imports heavy packages only inside `run`.
+`Config` is the verb's help. The module imports heavy packages only inside `run`. Several
+files without a key make a sweep, unless the module sets `TAKES_ALL_INPUTS`.
 """
 
 from importlib import import_module
@@ -19,6 +20,7 @@ VERBS = {
     "quicklook": "write a trained network's maps and their chi2, without fitting",
     "disambiguate": "resolve the azimuth's 180-degree ambiguity, and add B_r, B_theta and B_phi",
     "plot": "draw a result's maps, spectra and chi2, or an observation",
+    "compare": "rank results or a sweep by their BIC, and draw where they differ",
     "view": "explore a result in the browser, and click on its pixels",
     "export": "write a result as FITS, CEA maps, NumPy or netCDF, or for another code",
     "simulate": "simulate an observation of a synthetic Sun, and save the true maps with it",

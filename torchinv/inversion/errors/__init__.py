@@ -1,1 +1,1 @@
-"""Error bars of the maps, and the risk estimate by which regularisation weights are chosen."""
+"""Error bars, the risk by which regularisation weights are chosen, and the BIC of a fit."""

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchinv.data import PixelStatus
 from torchinv.inversion.errors.depth import sensitivities
+from torchinv.inversion.errors.resolution import coupled_effective_parameters
 from torchinv.inversion.errors.uncertainty import coupled_errors
 from torchinv.inversion.methods.outcome import FitOutcome, FittedSpectra
 from torchinv.inversion.methods.state import FitState, Iterate
@@ -43,10 +44,13 @@ def coupled_outcome(end: Iterate) -> FitOutcome:
             sensitivities(problem.physics.coordinates, information), owned
         )
         model = replace(model, maps=model.maps | sensitivity_maps.maps)
+    pixel_maps = {"status": _pixel_status(end)[..., None]}
+    if errors and end.model:
+        pixel_maps["effective_parameters"] = coupled_effective_parameters(end.model)[:, None]
     groups = {
         "model": model,
         "uncertainty": forward.atmosphere_from_tensors(errors, owned.with_grid(core)),
-        "pixel": forward.atmosphere_from_tensors({"status": _pixel_status(end)[..., None]}, owned),
+        "pixel": forward.atmosphere_from_tensors(pixel_maps, owned),
     }
     end.model = None
     end.point.residuals.clear()

@@ -32,7 +32,7 @@ class FitOutcome:
 
     Attributes:
         groups: the sets of maps "model", "uncertainty" and "pixel". The last holds the map "status"
-            of `PixelStatus`.
+            of `PixelStatus` and, if there are error bars, the map "effective_parameters".
         spectra: the fitted spectra of each window, without a calibrated gain or stray light. They
             may be computed only as they are iterated over.
         facts: JSON-compatible figures of the whole fit. They are empty on all ranks but one.

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from torchinv.compiler.kernel import warm_up
 from torchinv.data import Atmosphere, Callback, PixelStatus, Progress, Window
-from torchinv.inversion.errors.depth import rescale_smoothing_error, sensitivities
-from torchinv.inversion.errors.propagation import physical_errors
+from torchinv.inversion.errors.depth import sensitivities
+from torchinv.inversion.errors.pixel_errors import PixelCurvature
 from torchinv.inversion.methods.first_guess import CLASSICAL, FirstGuess, starting_point
 from torchinv.inversion.methods.outcome import FitOutcome, FittedSpectra
 from torchinv.inversion.problem.pixelwise_problem import PixelwiseProblem
@@ -26,7 +26,7 @@ from torchinv.inversion.setup.job import Job
 from torchinv.inversion.setup.regrid import interpolate_to_window, lies_on, retime
 from torchinv.models.coordinates import Maps
 from torchinv.operators.rebin import BlockMean, whole_blocks
-from torchinv.optim import BatchedLevenbergMarquardt, BatchSolution, small_matrices
+from torchinv.optim import BatchedLevenbergMarquardt, BatchSolution
 from torchinv.optim.batched import mark_unusable
 
 #: The number of pixels that are solved at once, by device, for up to `_MAX_SMALL_MODEL` unknowns.
@@ -296,26 +296,19 @@ class _PixelFit:
         status[~self.observed] = PixelStatus.NO_DATA
         return status.to(torch.uint8)
 
-    def _errors(self) -> Maps:
-        """Return the parameters' errors, from each pixel's covariance max(chi2, 1) (JᵀJ)⁻¹."""
-        x = self._solution()
-        free = self.lower < self.upper
-        physics = self.job.physics
-        parts = []
+    def _errors(self) -> tuple[Maps, Maps]:
+        """Return the parameters' errors, and the map "effective_parameters" (n, 1)."""
+        x, free, chi2 = self._solution(), self.lower < self.upper, self.chi2
+        physics, prior = self.job.physics, self.pixels.depth_regularizer
+        parts, counts = [], []
         for start in range(0, x.shape[1], self.batch):
             chunk = slice(start, start + self.batch)
-            misfit = (self.best.gram[0, 0, chunk] / self.pixels.counts[chunk]).clamp(min=1)
-            curvature = self.best.gram[1:, 1:, chunk] / misfit
-            small_matrices.diagonal(curvature).add_(
-                physics.coordinates.uniform_prior_precision(x)[:, None]
-            )
-            covariance = small_matrices.invert_free_(curvature, free[:, chunk])
-            if (regularizer := self.pixels.depth_regularizer) is not None:
-                covariance = misfit * rescale_smoothing_error(
-                    regularizer, x[:, chunk], covariance / misfit
-                )
-            parts.append(physical_errors(physics, x[:, chunk], covariance))
-        return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+            curvature = self.best.gram[1:, 1:, chunk]
+            fit = PixelCurvature(physics, prior, x[:, chunk], curvature, free[:, chunk])
+            parts.append(fit.errors(chi2[chunk]))
+            counts.append(fit.effective_parameters())
+        errors = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+        return errors, {"effective_parameters": torch.cat(counts)[:, None]}
 
     def _sensitivities(self) -> Maps:
         """Return the maps of sensitivity in depth, from JᵀJ without the depth penalty."""
@@ -330,7 +323,7 @@ class _PixelFit:
         job = self.job
         forward = job.forward
         x = self._solution()
-        errors = {} if job.settings.uncertainty.method == "none" else self._errors()
+        errors, counts = ({}, {}) if job.settings.uncertainty.method == "none" else self._errors()
         model = self._model()
         if errors and model.log_tau is not None:
             sensitivity_maps = forward.atmosphere_from_tensors(self._sensitivities(), job.domain)
@@ -339,7 +332,7 @@ class _PixelFit:
             "model": model,
             "uncertainty": forward.atmosphere_from_tensors(errors, job.domain),
             "pixel": forward.atmosphere_from_tensors(
-                {"status": self._status()[:, None]}, job.domain
+                {"status": self._status()[:, None]} | counts, job.domain
             ),
         }
         spectra = []

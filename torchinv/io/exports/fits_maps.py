@@ -38,6 +38,8 @@ _REMARKS = {
     "height": "Above each pixel's own tau = 1, so it shows no Wilson depression.",
     "inclination": "0 points at the observer.",
     "velocity": "Positive is a redshift.",
+    "effective_parameters": "The number of unknowns that the data determine.",
+    "bic": "The pixel's share of the Bayesian information criterion.",
     "pixel_status": "0 converged, 1 at a bound, 2 no data, 3 failed, 4 step limit, 5 off limb.",
 }
 

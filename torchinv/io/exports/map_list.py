@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchinv.data import InputError, Result
+from torchinv.data.result import criterion_maps
 from torchinv.io import observer
 from torchinv.sun import FIELD_UNITS, exported_map_name
 
@@ -28,9 +29,9 @@ class ExportedMap:
 def labelled_maps(result: Result) -> dict[str, ExportedMap]:
     """Return by name all maps that an export of `result` holds.
 
-    They are the parameters, their errors, the derived maps, chi2, the pixels' status, mu and the
-    disambiguated field. If two names clash, a parameter keeps its name and the other map gets a
-    trailing underscore.
+    They are the parameters, their errors, the derived maps, chi2, the pixels' status, the maps by
+    which fits are compared, mu and the disambiguated field. If two names clash, a parameter keeps
+    its name and the other map gets a trailing underscore.
     """
     model = result.model
     maps = {n: ExportedMap(np.asarray(v), model.unit(n), True) for n, v in model.maps.items()}
@@ -38,6 +39,7 @@ def labelled_maps(result: Result) -> dict[str, ExportedMap]:
     others += [(f"{n}_error", e, model.unit(n)) for n, e in result.uncertainty.items()]
     others += [(name, model[name], model.unit(name)) for name in model.derived]
     others += [("chi2", chi2_map(result), ""), ("pixel_status", result.pixel_status, "")]
+    others += [(name, values, "") for name, values in criterion_maps(result).items()]
     if model.mu_map is not None:
         others += [("mu_map", np.broadcast_to(model.mu_map, model.shape), "")]
     others += [(exported_map_name(n), v, FIELD_UNITS.get(n, "")) for n, v in result.field.items()]
@@ -90,12 +92,15 @@ def select_frame(result: Result, frame: int) -> Result:
             name: [values[frame]] for name, values in field_metadata.items() if "flux" in name
         }
         metadata["field"] = field_metadata | fluxes
+    criteria = {name: values[frame] for name, values in criterion_maps(result).items()}
     return replace(
         result,
         model=replace(model, maps={n: v[frame] for n, v in model.maps.items()}, time=None),
         uncertainty={name: values[frame] for name, values in result.uncertainty.items()},
         fits={name: replace(fit, chi2=fit.chi2[frame]) for name, fit in fits.items()},
         pixel_status=None if result.pixel_status is None else result.pixel_status[frame],
+        effective_parameters=criteria.get("effective_parameters"),
+        bic=criteria.get("bic"),
         metadata=metadata,
         field={name: values[frame] for name, values in result.field.items()},
     )

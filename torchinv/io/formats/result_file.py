@@ -10,6 +10,7 @@ import numpy as np
 
 from torchinv.data import Atmosphere, Finding, Grid, InputError, Result, Tally, WindowFit
 from torchinv.data.pointing import Pointing
+from torchinv.data.result import CRITERION_MAPS, criterion_maps
 from torchinv.io.files import hdf5
 from torchinv.sun import FIELD_UNITS
 
@@ -45,6 +46,8 @@ def write_result(
             _write_maps(file, "field", result.field, lambda name: FIELD_UNITS.get(name, ""))
         if result.pixel_status is not None:
             hdf5.write(file, "pixel_status", result.pixel_status)
+        for name, values in criterion_maps(result).items():
+            hdf5.write(file, name, values)
         if result.solved is not None:
             _write_atmosphere(file.create_group("solved"), result.solved)
         fits = file.create_group("fit", track_order=True)
@@ -99,6 +102,7 @@ def load_result(path: str | PathLike[str], *, defer: bool = False) -> Result:
             observation=None,
             diagnosis=_read_diagnosis(attrs),
             field=_read_maps(file.get("field", {}), read),
+            **{name: read(file[name]) for name in CRITERION_MAPS if name in file},
             **{name: hdf5.from_json(attrs, name) for name in _JSON_FIELDS},
         )
         return _upgrade_pointing(result)

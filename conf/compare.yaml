@@ -1,0 +1,4 @@
+defaults:
+  - compare_schema
+  - common
+  - _self_
