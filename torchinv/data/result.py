@@ -17,8 +17,6 @@ from torchinv.utils.errors import InputError
 
 #: The fraction of its peak that the lines' response must reach for a depth to count as measured.
 MIN_SENSITIVITY = 0.1
-#: The maps of a `Result` by which fits are compared.
-CRITERION_MAPS = ("effective_parameters", "bic")
 
 
 class PixelStatus(IntEnum):
@@ -203,7 +201,7 @@ def calibration_table(result: Result) -> dict[str, dict[str, tuple[float, float]
 
 def criterion_maps(result: Result) -> dict[str, np.ndarray]:
     """Return the maps "effective_parameters" and "bic" by name, if `result` has them."""
-    maps = {name: getattr(result, name) for name in CRITERION_MAPS}
+    maps = {"effective_parameters": result.effective_parameters, "bic": result.bic}
     return {name: values for name, values in maps.items() if values is not None}
 
 

@@ -5,9 +5,10 @@ data of one pixel. Both work for any forward model. The figures, the viewer and 
 draw what they provide. matplotlib is imported only by the modules that draw.
 """
 
+from torchinv.report.comparison import Comparison
 from torchinv.report.display import ProgressDisplay
 from torchinv.report.summary import describe
 from torchinv.report.tensorboard_log import TensorBoardLog
 from torchinv.report.viewer import Viewer
 
-__all__ = ["ProgressDisplay", "TensorBoardLog", "Viewer", "describe"]
+__all__ = ["Comparison", "ProgressDisplay", "TensorBoardLog", "Viewer", "describe"]

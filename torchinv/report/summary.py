@@ -190,7 +190,12 @@ def result_rows(result: Result) -> Rows:
             losses = f"; {tally.losses()}" if tally.set_aside.any() else ""
             rows.append(("", f"{name}: {parts}{losses}"))
     if totals := criterion_totals(result):
-        rows.append(("BIC", "{bic:.0f}, with {effective_parameters:.0f} effective parameters".format(**totals)))
+        rows.append(
+            (
+                "BIC",
+                "{bic:.0f}, with {effective_parameters:.0f} effective parameters".format(**totals),
+            )
+        )
     rows += [("" if k else "diagnosis", str(finding)) for k, finding in enumerate(result.diagnosis)]
     for name, fit in result.fits.items():
         for k, (key, (value, error)) in enumerate(fit.calibration.items()):

@@ -101,7 +101,9 @@ def _information_criterion(
     """
     name = "pixel/effective_parameters"
     needed = {name: "pixel/status"} | {f"fit/{w}/cost": f"fit/{w}/chi2" for w in fits}
-    if any(len(_array_parts(records, a)) < len(_array_parts(records, b)) for a, b in needed.items()):
+    if any(
+        len(_array_parts(records, a)) < len(_array_parts(records, b)) for a, b in needed.items()
+    ):
         return None, None, None
     domain = job.domain
     corner = np.rint(domain.grid.index(*solved.position(0, 0))).astype(int).tolist()

@@ -44,7 +44,8 @@ class PixelCurvature:
     def effective_parameters(self) -> Tensor:
         """Return the trace (n,) of each pixel's resolution matrix; NaN where the fit failed."""
         inverse = self._inverse(self.curvature.clone())
-        depth = self.depth_regularizer and self.depth_regularizer.curvature(self.x)
+        regularizer = self.depth_regularizer
+        depth = None if regularizer is None else regularizer.curvature(self.x)
         trace = resolution_trace(inverse, self.free, self._uniform_prior, depth)
         return trace.masked_fill(self.x.isnan().any(0), float("nan"))
 

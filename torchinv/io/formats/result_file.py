@@ -10,7 +10,7 @@ import numpy as np
 
 from torchinv.data import Atmosphere, Finding, Grid, InputError, Result, Tally, WindowFit
 from torchinv.data.pointing import Pointing
-from torchinv.data.result import CRITERION_MAPS, criterion_maps
+from torchinv.data.result import criterion_maps
 from torchinv.io.files import hdf5
 from torchinv.sun import FIELD_UNITS
 
@@ -89,6 +89,10 @@ def load_result(path: str | PathLike[str], *, defer: bool = False) -> Result:
             raise InputError(
                 f"`format` is {kind or 'missing'}, not result. Give a file that invert wrote."
             )
+
+        def read_optional(name: str) -> np.ndarray | None:
+            return read(file[name]) if name in file else None
+
         attrs = hdf5.attributes(file)
         result = Result(
             model=read_atmosphere(file, read),
@@ -97,12 +101,13 @@ def load_result(path: str | PathLike[str], *, defer: bool = False) -> Result:
             chi2=hdf5.number(attrs, "chi2", np.nan),
             status=str(attrs.get("status", "")),
             mu=hdf5.number(attrs, "mu", 1.0),
-            pixel_status=read(file["pixel_status"]) if "pixel_status" in file else None,
+            pixel_status=read_optional("pixel_status"),
             solved=read_atmosphere(file["solved"], read) if "solved" in file else None,
             observation=None,
             diagnosis=_read_diagnosis(attrs),
             field=_read_maps(file.get("field", {}), read),
-            **{name: read(file[name]) for name in CRITERION_MAPS if name in file},
+            effective_parameters=read_optional("effective_parameters"),
+            bic=read_optional("bic"),
             **{name: hdf5.from_json(attrs, name) for name in _JSON_FIELDS},
         )
         return _upgrade_pointing(result)
