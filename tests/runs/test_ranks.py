@@ -56,6 +56,8 @@ def test_three_ranks_write_the_serial_result_and_one_log(turned, tmp_path):
     assert ours.chi2 == pytest.approx(theirs.chi2, rel=2e-3)
     assert ours.solved.grid == theirs.solved.grid
     np.testing.assert_allclose(ours.uncertainty["velocity"], theirs.uncertainty["velocity"], 0.05)
+    np.testing.assert_allclose(ours.effective_parameters, theirs.effective_parameters, 0.02)
+    assert ours.bic.sum() == pytest.approx(theirs.bic.sum(), rel=2e-3)
     for name, fit in theirs.fits.items():
         np.testing.assert_allclose(ours.fits[name].stokes, fit.stokes, atol=2e-3)
     (folder,) = (tmp_path / "outputs").iterdir()

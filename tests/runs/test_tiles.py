@@ -130,6 +130,8 @@ def test_tiles_leave_no_seam(tmp_path):
     assert_alike(tiled, whole, 3)
     assert rms((tiled.model.b_los - whole.model.b_los)[27:29]) < 3
     assert tiled.regularization == pytest.approx(whole.regularization)
+    np.testing.assert_allclose(tiled.effective_parameters, whole.effective_parameters, 0.05)
+    assert np.sum(tiled.bic) == pytest.approx(whole.bic.sum(), rel=0.01)
 
 
 @pytest.mark.slow
@@ -170,6 +172,9 @@ def test_ranks_solve_tiles_and_pass_over_an_empty_one(tmp_path):
     assert (result.pixel_status[30:] == 2).all() and (result.pixel_status[:27] != 2).all()
     shares = (plain["fine"].stokes - result.fits["fine"].stokes) / plain["fine"].sigma
     assert result.chi2 == pytest.approx(np.nanmean(shares**2), rel=1e-4)
+    expected = np.nansum(shares**2, (2, 3)) + result.effective_parameters * np.log(28)
+    np.testing.assert_allclose(result.bic, expected, rtol=1e-3, atol=1e-3)
+    assert np.isfinite(result.bic[:40]).all()
 
 
 @pytest.mark.slow

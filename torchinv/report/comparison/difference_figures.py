@@ -134,7 +134,6 @@ def preference_figure(comparison: Comparison, name: str, frame: int = 0) -> Figu
     grid = replace(source.grid, shape=preferred.shape, pixel_scale=(dy, dx))
 
     figure, (left, right) = style.create_panel_axes(2, style.height_ratio(grid))
-    figure.set_figheight(figure.get_figheight() + 0.15 * len(maps))
     if len(maps) <= _PALETTE_SIZE:
         colours = matplotlib.colormaps["tab10"](np.arange(len(maps)))
     else:
@@ -150,7 +149,8 @@ def preference_figure(comparison: Comparison, name: str, frame: int = 0) -> Figu
         share = (preferred == k).sum() / max(shared.sum(), 1)
         label = f"{100 * share:.0f} % of the pixels: {escape_mathtext(member)}"
         handles.append(Patch(color=colour, label=label))
-    figure.legend(handles=handles, loc="outside lower left")
+    # The legend hangs below the figure, which is extended to hold it when it is saved.
+    figure.legend(handles=handles, loc="upper left", bbox_to_anchor=(0.04, 0))
     return figure
 
 
