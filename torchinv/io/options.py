@@ -45,9 +45,11 @@ class LoadOptions:
         format: the file format, such as "hinode" or "cube". By default it is recognised from the
             content.
         name: the name to give the window. By default it comes from the instrument or the file.
-        dataset: the name of the array that holds the spectra, in a NumPy, HDF5 or FITS file.
+        dataset: the name of the array that holds the spectra, in a NumPy, HDF5, FITS or IDL file.
+            A tag of an IDL structure is STRUCTURE/TAG, and a table's column EXTENSION/COLUMN.
         axes: the order of a plain cube's axes, slowest first, in the letters t (time), y (rows), x
-            (columns), s (Stokes) and w (wavelength), such as "yxsw".
+            (columns), s (Stokes) and w (wavelength), such as "yxsw". That is the reverse of the
+            order in which IDL lists them.
         stokes: the Stokes parameters that the data hold, in their order, such as "IV".
         wavelength: the observed wavelengths, absolute or as offsets from a line: a list, a file, or
             a linear scale {start, step}.
@@ -68,7 +70,7 @@ class LoadOptions:
             removed. It replaces the header's value; 0 removes nothing.
         lines: the catalogue names of the spectral lines to fit. By default they are the lines that
             the spectrum shows.
-        catalogue: a TOML file with the atomic data of further lines.
+        catalogue: a file with more spectral lines: TOML, SIR's LINES or a Kurucz list.
         crop: the pixels to read, as [y0, y1, x0, x1]. The ends y1 and x1 are excluded.
         wavelength_range: the wavelengths to keep, as [from, to] in Å.
         scan: the scans or repeated maps to read: one index, or a time series as [first, end] (end

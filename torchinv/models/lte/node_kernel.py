@@ -41,7 +41,8 @@ class NodeKernel(SpectralKernel):
         self.resampling = like.new_tensor(
             spline(depths, np.eye(len(depths)), setup.depths.log_tau).T
         )
-        field = Field.from_cartesian if coordinates.cartesian else Field.from_angles
+        other_form = Field.from_cartesian if coordinates.cartesian else Field.from_angles
+        field = Field.from_cylindrical if coordinates.cylindrical else other_form
         view = band.components, band.window.q_angle
         self.transfer = SpectrumTransfer(setup, band.wavelength, band.lines, view, field, like)
         self.compiled = self.transfer.kernels
