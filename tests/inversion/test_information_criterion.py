@@ -53,7 +53,7 @@ def test_a_pixel_has_the_dense_trace_over_its_free_unknowns():
     jacobian = jacobians(job, x, 0.02)[..., free]
     prior = np.diag(job.physics.coordinates.uniform_prior_precision(x).numpy()[free])
     expected = [np.trace(np.linalg.solve(j.T @ j + prior, j.T @ j)) for j in jacobian]
-    assert 4 < min(expected) and max(expected) < 7.9
+    assert min(expected) > 4 and max(expected) < 7.9
     np.testing.assert_allclose(result.effective_parameters.ravel(), expected, rtol=1e-5)
 
 
@@ -62,7 +62,7 @@ def test_both_methods_count_the_prior_in_depth():
     grid, wavelength = Grid((1, 2)), wavelengths(12)
     columns = atmospheres(2)
     stokes = torchinv.LTE(wavelength, ["fe6173"], LOG_TAU, compile="never")(columns).numpy()
-    names = "temperature field_strength inclination azimuth velocity microturbulence".split()
+    names = ["temperature", *torchinv.PARAMETERS[:4], "microturbulence"]
     scene = Atmosphere(
         dict(zip(names, columns.transpose(0, 1)[:, None].numpy(), strict=True)),
         grid,
