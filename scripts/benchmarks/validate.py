@@ -14,6 +14,12 @@ from pathlib import Path
 
 import torch
 
+from scripts.benchmarks.validation.components import (
+    ComponentVerdict,
+    component_summary,
+    draw_components,
+    judge_components,
+)
 from scripts.benchmarks.validation.faults import draw_wrong
 from scripts.benchmarks.validation.problems import draw
 from scripts.benchmarks.validation.verdicts import (
@@ -25,11 +31,17 @@ from scripts.benchmarks.validation.verdicts import (
     summary,
 )
 
+SUMMARIES = {"lte": summary, "components": component_summary, "me": summary, "wrong": fault_summary}
 
-def run(arguments: argparse.Namespace, task: tuple[str, int]) -> Verdict | FaultVerdict:
-    """The verdict on one seed of "me", "lte" or "wrong"."""
+
+def run(
+    arguments: argparse.Namespace, task: tuple[str, int]
+) -> Verdict | FaultVerdict | ComponentVerdict:
+    """The verdict on one seed of "me", "lte", "components" or "wrong"."""
     torch.set_num_threads(1)
     kind, seed = task
+    if kind == "components":
+        return judge_components(draw_components(seed), compile="always")
     if kind == "wrong":
         return judge_fault(*draw_wrong(seed, arguments.data), compile="always")
     return judge(draw(seed, kind, arguments.data), not arguments.no_sweep, compile="always")
@@ -41,12 +53,13 @@ def main() -> None:
     parser.add_argument("--me", type=int, default=100, help="Milne-Eddington problems")
     parser.add_argument("--lte", type=int, default=20, help="LTE problems")
     parser.add_argument("--wrong", type=int, default=60, help="wrong set-ups, for the diagnosis")
+    parser.add_argument("--components", type=int, default=0, help="LTE problems for two components")
     parser.add_argument("--first", type=int, default=0, help="the first seed of each kind")
     parser.add_argument("--jobs", type=int, default=1, help="problems that run side by side")
     parser.add_argument("--no-sweep", action="store_true", help="skip the settings by hand")
     parser.add_argument("--output", type=Path, help="a JSON file for every problem's figures")
     arguments = parser.parse_args()
-    counts = {"lte": arguments.lte, "me": arguments.me, "wrong": arguments.wrong}
+    counts = {name: getattr(arguments, name) for name in SUMMARIES}
     tasks = [(name, arguments.first + k) for name, count in counts.items() for k in range(count)]
     print(f"{len(tasks)} problems, from seed {arguments.first}", flush=True)
     verdicts = []
@@ -58,7 +71,7 @@ def main() -> None:
         arguments.output.write_text(json.dumps([asdict(verdict) for verdict in verdicts]))
     for name in (name for name, count in counts.items() if count):
         some = [v for v, (kind, _) in zip(verdicts, tasks, strict=True) if kind == name]
-        print(f"\n{name}", *(fault_summary if name == "wrong" else summary)(some), sep="\n  ")
+        print(f"\n{name}", *SUMMARIES[name](some), sep="\n  ")
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from scripts.benchmarks.validation import scenes
-from scripts.benchmarks.validation.recipes import Recipe, draw_recipe
+from scripts.benchmarks.validation.recipes import MIXED_SCENES, Recipe, draw_recipe
 from torchinv import Atmosphere, Grid, Observation
 from torchinv.data.lines import find_lines
 from torchinv.experiments import Instrument, simulate
@@ -52,9 +52,13 @@ def draw(seed: int, physics: str = "me", data: Path | None = None, **given) -> P
     painter = scenes.Painter(grid, recipe.pixel, seed, data)
     planes = paint(recipe.scene, painter)
     drift = 0.1 * painter.noise(2).reshape(shape + (1,) * (physics == "lte"))
-    share = painter.random.uniform(0.25, 0.75) if recipe.scene == "two_components" else 1.0
+    is_mixed = recipe.scene in ("two_components", *MIXED_SCENES)
+    share = painter.random.uniform(0.25, 0.75) if is_mixed else 1.0
+    second = None
+    if recipe.scene in MIXED_SCENES:
+        planes, second = scenes.two_components(recipe.scene, planes, painter)
     snapshots = [
-        _observe(recipe, instruments, _at_frame(planes, drift, k), grid, share)
+        _observe(recipe, instruments, _at_frame(planes, drift, k), grid, share, second)
         for k in range(frames)
     ]
     windows, truth = snapshots[0] if frames == 1 else _series(snapshots)
@@ -70,6 +74,8 @@ def _settings(recipe: Recipe) -> dict:
     model = {}
     if recipe.physics == "lte" or recipe.scene == "two_components":
         model["physics"] = "lte" if recipe.physics == "lte" else "two_component"
+    if recipe.scene in MIXED_SCENES:
+        model["components"] = 2
     if "ties" in recipe.features:
         model["ties"] = {"field": "multiplet"}
     settings = {"method": recipe.method, "model": model}
@@ -117,8 +123,11 @@ def _at_frame(planes: np.ndarray, drift: np.ndarray, frame: int) -> np.ndarray:
     return planes
 
 
-def _observe(recipe: Recipe, instruments: list, planes: np.ndarray, grid: Grid, share: float):
-    """The noise-free windows of one frame, of whose area the scene fills `share`, and the truth."""
+def _observe(recipe: Recipe, instruments: list, planes, grid: Grid, share: float, second):
+    """The noise-free windows of one frame, of whose area the scene fills `share`, and the truth.
+
+    The planes `second` fill the rest. If they are None, the scene does so without its field.
+    """
     windows, truths = [], []
     for instrument in instruments:
         own = planes.copy()
@@ -130,7 +139,8 @@ def _observe(recipe: Recipe, instruments: list, planes: np.ndarray, grid: Grid, 
         window = seen.windows[0]
         if share < 1:
             own[:3], own[scenes.VELOCITY] = 0, own[scenes.VELOCITY] - 1
-            rest = simulate([instrument], scenes.atmosphere_of(own, grid), refine=1)[0].windows[0]
+            other = scenes.atmosphere_of(own if second is None else second, grid)
+            rest = simulate([instrument], other, refine=1)[0].windows[0]
             window = replace(window, stokes=share * window.stokes + (1 - share) * rest.stokes)
         windows.append(window)
         truths.append(truth)

@@ -8,6 +8,8 @@ SCENES = {
     "me": ("smooth", "spot", "sharp", "uniform", "emission", "two_components", "muram"),
     "lte": ("smooth", "sharp", "emission", "muram"),
 }
+#: The stratified scenes of two components. They are drawn only on request.
+MIXED_SCENES = ("opposite", "field_free")
 FEATURES = ("tiles", "calibration", "series", "ties", "ranks")
 #: The lines of the first window, and those of a second window in another multiplet.
 LINES = (

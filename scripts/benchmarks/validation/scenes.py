@@ -144,6 +144,23 @@ def stratified_scene(kind: str, painter: Painter) -> np.ndarray:
     return np.stack([*field, temperature, velocity, turbulence])
 
 
+def two_components(kind: str, first: np.ndarray, painter: Painter) -> tuple[np.ndarray, np.ndarray]:
+    """The planes of two stratified components, of which `first` becomes a magnetic element.
+
+    The second has a temperature, flows and gradients of its own. Its field is of "opposite"
+    polarity, or it is "field_free".
+    """
+    second, first = stratified_scene("smooth", painter), first.copy()
+    sign = painter.random.choice([-1, 1])
+    for planes, low, high in ((first, 900, 1500), (second, -1100, -500)):
+        strength = sign * painter.random.uniform(low, high) * (1 + 0.1 * painter.noise(2))
+        planes[B_LOS] = strength[..., None] * np.exp(painter.random.uniform(0, 0.2) * (LOG_TAU + 1))
+    second[VELOCITY + 1] += painter.random.uniform(-2, 2)
+    if kind == "field_free":
+        second[:3] = 0
+    return first, second
+
+
 def atmosphere_of(planes: np.ndarray, grid: Grid) -> Atmosphere:
     """The atmosphere of a Milne-Eddington or of a stratified scene."""
     if planes.ndim == 4:
