@@ -17,6 +17,8 @@ from torchinv.models.values import SOFTENING, Field, Values, transverse_componen
 Maps = dict[str, Tensor]
 #: The standard deviation, in units of its scale, of an unknown without bounds or data.
 _MAX_PRIOR_SIGMA = 10.0
+#: The relative rounding error of a spline in single precision.
+_ROUNDING = 2e-6
 
 
 def field_suffixes(parameters: Sequence[Parameter]) -> tuple[str, ...]:
@@ -65,6 +67,8 @@ class Coordinates:
         cylindrical: those of `cartesian` whose transverse part is solved for as `b_trans`, on the
             nodes of the inclination, and `azimuth`.
         overrides: a field's `b_los` or `b_trans` that has bounds or nodes of its own.
+        clipped: the solved parameters whose spline is cut off at their bounds. The others keep to
+            their bounds only at the nodes.
     """
 
     parameters: tuple[Parameter, ...]
@@ -72,6 +76,7 @@ class Coordinates:
     log_tau: tuple[float, ...] = ()
     cylindrical: tuple[str, ...] = ()
     overrides: tuple[Parameter, ...] = ()
+    clipped: tuple[str, ...] = ()
 
     @property
     def fields(self) -> list[FieldNames]:
@@ -139,7 +144,9 @@ class Coordinates:
             if theirs in self.overrides
         )
         rows = [row for p in solved for row in range(len(self.unknowns))[self.rows(p.name)]]
-        return replace(own, overrides=overrides), rows
+        twins = zip(own.solved, solved, strict=True)
+        clipped = tuple(ours.name for ours, theirs in twins if theirs.name in self.clipped)
+        return replace(own, overrides=overrides, clipped=clipped), rows
 
     @cached_property
     def unknowns(self) -> tuple[Parameter, ...]:
@@ -282,7 +289,16 @@ class Coordinates:
             if parameter.nodes and parameter.profile:
                 rows.append(x[0].new_tensor(self._split_profile(parameter)[1]))
             maps[parameter.name] = parameter.decode(sum(rows[1:], rows[0]), scales[k])
+            if parameter.name in self.clipped:
+                maps[parameter.name] = maps[parameter.name].clamp(*_clip_limits(parameter))
         return maps
+
+    def stretch(self, parameter: Parameter, values: Tensor) -> Tensor:
+        """Return the derivative of a map from `profiles` by its spline, which is 0 if clipped."""
+        if parameter.name not in self.clipped:
+            return parameter.stretch(values)
+        lower, upper = _clip_limits(parameter)
+        return parameter.stretch(values) * ((lower < values) & (values < upper))
 
     def values(self, x: Sequence[Tensor]) -> Values:
         """Convert the unknowns to the `Values` that a model takes, without wrapping the angles."""
@@ -337,6 +353,12 @@ class Coordinates:
         """
         lower, upper = self.bounds()
         return ((upper - lower) / 12**0.5).clamp(1e-3, _MAX_PRIOR_SIGMA).pow(-2).to(like)
+
+
+def _clip_limits(parameter: Parameter) -> tuple[float, float]:
+    """Return the bounds with room for rounding, so that nodes at a bound keep their gradient."""
+    lower, upper = parameter.lower, parameter.upper
+    return lower - _ROUNDING * (abs(lower) + 1), upper + _ROUNDING * (abs(upper) + 1)
 
 
 @lru_cache(64)

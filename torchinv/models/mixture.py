@@ -240,5 +240,10 @@ def _is_same(first: Any, second: Any) -> bool:
 
 
 def _without_limits(coordinates: Coordinates) -> tuple[Any, ...]:
-    """Return what a kernel depends on in `coordinates`, which is all but the starts and bounds."""
-    return tuple(replace(p, start=0, lower=0, upper=0) for p in coordinates.solved)
+    """Return what a kernel depends on in `coordinates`, which is no start and no unused bound."""
+    return tuple(
+        replace(p, start=0)
+        if p.name in coordinates.clipped
+        else replace(p, start=0, lower=0, upper=0)
+        for p in coordinates.solved
+    )

@@ -7,6 +7,7 @@ quantities that the user names: Cartesian, cylindrical (`b_los`, `b_trans`, `azi
 
 import logging
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -41,6 +42,7 @@ def choose_coordinates(
     """Return unknowns for `parameters` that suit `settings.fixed` and obey `settings.bounds`.
 
     A parameter that is fixed to a stratification keeps that at every depth, whatever its nodes.
+    The user's bounds hold at every depth too.
 
     Args:
         log_tau: the depths of the parameters that have nodes.
@@ -65,6 +67,8 @@ def choose_coordinates(
         if len(pair) != 2 or not pair[0] <= pair[1]:
             raise InputError(f"model.bounds.{name} is {list(pair)}. Give [lower, upper].")
         coordinates = coordinates.changed(name, lower=pair[0], upper=pair[1])
+    clipped = (p.name for p in coordinates.solved if p.nodes and p.name in settings.bounds)
+    coordinates = replace(coordinates, clipped=tuple(k for k in clipped if k not in settings.fixed))
     for parameter in coordinates.solved:
         if parameter.nodes and _is_stratified(settings.fixed.get(parameter.name), parameter.name):
             coordinates = _with_fixed_depths(coordinates, parameter, settings.fixed[parameter.name])

@@ -72,12 +72,14 @@ class PixelRefits:
     def findings(self, is_thorough: bool) -> Iterator[Finding]:
         """Yield a finding for each change that explains the misfit.
 
-        Corrections of the data come first, then changes of the model, then a masked blend.
+        The user's constraints come first, since a change of the data can partly make up for them.
+        Then come corrections of the data, changes of the model, and a masked blend.
 
         Args:
             is_thorough: also try nearby lines, no spectral profile and macroturbulence, at the cost
                 of one more fit each.
         """
+        yield from self._check_constraints()
         pairs = zip(self._corrected, self._corrections, strict=True)
         yield from self._best_findings([(chi2, finding) for chi2, (_, finding) in pairs])
         changes = self._alternatives(is_thorough)
@@ -110,6 +112,22 @@ class PixelRefits:
                 old = np.median(self.alone)
                 improvement = f"chi2 of some poorly fitted pixels falls from {old:.3g} to {new:.3g}"
                 yield Finding(finding.kind, f"{improvement} {finding.message}", self.window.name)
+
+    def _check_constraints(self) -> Iterator[Finding]:
+        """Yield a finding if the misfit goes without the user's bounds or fixed values."""
+        model = refit_model_settings(self.job, [self.window])
+        trials: list[tuple[Finding, dict[str, Any]]] = []
+        if min(model.bounds.get("s1", [-1])) >= 0:
+            text = "if the lines may be in emission. Leave model.bounds.s1 out."
+            bounds = {key: value for key, value in model.bounds.items() if key != "s1"}
+            trials.append((Finding("emission", text), {"bounds": bounds}))
+        names = [f"model.{key}.{name}" for key in ("fixed", "bounds") for name in vars(model)[key]]
+        if names:
+            text = f"without {', '.join(names)}. Check the values given, or leave them out."
+            trials.append((Finding("constraint", text), {"fixed": {}, "bounds": {}}))
+        for finding, changes in trials:
+            if self._removes_misfit(chi2 := self._refit([self.spectra], model=changes)[0]):
+                yield from self._best_findings([(chi2, finding)])
 
     def _check_blend(self) -> Iterator[Finding]:
         """Yield a finding if masking a few wavelengths off the line cores removes the misfit."""
@@ -168,10 +186,6 @@ class PixelRefits:
             )
             options = {key: value for key, value in model.options.items() if key not in given}
             yield Finding("nodes", text), {}, {"options": options}
-        if min(model.bounds.get("s1", [-1])) >= 0:
-            text = "if the lines may be in emission. Leave model.bounds.s1 out."
-            bounds = {key: value for key, value in model.bounds.items() if key != "s1"}
-            yield Finding("emission", text), {}, {"bounds": bounds}
         if not is_thorough:
             return
         if len(named) == 1:

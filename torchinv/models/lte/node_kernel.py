@@ -87,7 +87,8 @@ class NodeKernel(SpectralKernel):
         The pressure's nodes are those of the temperature.
         """
         pairs = zip(self.coordinates.solved, self.bases, strict=True)
-        thermal, *rest = (basis * p.stretch(maps[p.name])[:, None] for p, basis in pairs)
+        stretch = self.coordinates.stretch
+        thermal, *rest = (basis * stretch(p, maps[p.name])[:, None] for p, basis in pairs)
         thermal = thermal / maps["temperature"][:, None]
         thermal, *rest = (weights @ self.resampling for weights in (thermal, *rest))
         return [

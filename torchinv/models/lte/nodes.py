@@ -81,6 +81,6 @@ def _node_depths(key: str, value: Any, log_tau: Sequence[float]) -> tuple[float,
         raise InputError(
             f"model.options.nodes.{key} is {value!r}. Give a number from 1 to {max_count}, or a "
             f"list of log tau from {top:g} to {bottom:g} that lie at least a step of the grid "
-            "apart."
+            "apart. A quantity that is not to be fitted belongs in model.fixed."
         )
     return tuple(depths.tolist())
