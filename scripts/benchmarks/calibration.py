@@ -7,6 +7,7 @@ The simulator shares no spatial or temporal operator with the inversion.
 
 import argparse
 import os
+import tempfile
 from dataclasses import replace
 from pathlib import Path
 
@@ -21,6 +22,7 @@ from torchinv.report.frames import model_frame, observation_frame
 
 SIZE, PIXEL = 48, 0.065
 SKY, PERIOD = Grid((80, 80), (PIXEL, PIXEL)), 120.0
+BUILT_IN_LINES = Path(torchinv.__file__).parent / "data" / "lines.toml"
 MAPS = ("b_los", "b_trans", "azimuth", "velocity", "continuum")
 
 
@@ -108,6 +110,44 @@ def optics(_):
     compare(run("PSF too narrow", wrong, truth, calibrate=["psf_width"]), psf_width=1.2)
 
 
+def single_window(_):
+    """One window whose PSF is given 0.8 or 1.3 times too wide, for several scenes and optics."""
+    wavelength = 6173.334 + np.linspace(-0.3, 0.3, 24)
+    for seed, (scene, pixel, noise) in enumerate(
+        (scene, pixel, noise)
+        for scene in ("spot", "quiet")
+        for pixel, noise in ((0.09, 1e-3), (0.13, 1e-3), (0.09, 1e-2))
+    ):
+        grid = Grid((40, 40), (pixel, pixel))
+        imager = Instrument("imager", grid, wavelength, ("fe6173",), aperture=0.5, noise=noise)
+        observation, truth = simulate([imager], scene, seed=20 + seed)
+        (window,) = observation.windows
+        for factor in (0.8, 1.3):
+            wrong = replace(window, psf_pixel_scale=np.multiply(window.psf_pixel_scale, factor))
+            label = f"{scene}, {pixel}″, noise {noise:g}, PSF × {factor}"
+            result = run(
+                label, replace(observation, windows=(wrong,)), truth, calibrate=["psf_width"]
+            )
+            compare(result, psf_width=1 / factor)
+
+
+def log_gf(data):
+    """Spectra from SIR with log gf = -1.160 for Fe I 6302, fitted from values 0.1 off."""
+    if data is None:
+        print("  skipped: give --data, a folder with lte/pixels.h5 and lte/scene.h5")
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "lines.toml"
+        for name, method in (("pixels", "pixelwise"), ("pixels", "coupled"), ("scene", "coupled")):
+            for given in (-1.06, -1.26):
+                path.write_text(BUILT_IN_LINES.read_text().replace("= -1.160", f"= {given}"))
+                model = {"physics": "lte", "catalogue": str(path)}
+                observation = torchinv.load(data / "lte" / f"{name}.h5")
+                label = f"{name}, {method}, from {given}"
+                result = run(label, observation, method=method, model=model, calibrate=["log_gf"])
+                print("    log gf {:.4f} ± {:.2g}".format(*result.metadata["log_gf"]["fe6302"]))
+
+
 def sunspot(data):
     """Two reductions of one Hinode scan; the finer is cropped to the field of the coarser."""
     if data is None:
@@ -192,7 +232,18 @@ def raster(_):
 
 
 CASES = {
-    f.__name__: f for f in (geometry, stray_light, optics, sunspot, weak_field, network, raster)
+    f.__name__: f
+    for f in (
+        geometry,
+        stray_light,
+        optics,
+        single_window,
+        log_gf,
+        sunspot,
+        weak_field,
+        network,
+        raster,
+    )
 }
 
 if __name__ == "__main__":

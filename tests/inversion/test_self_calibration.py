@@ -9,7 +9,7 @@ import torch
 import torchinv
 from torchinv import InputError, Settings
 from torchinv.cli import main
-from torchinv.experiments import make_scene, paper_instruments, score, simulate
+from torchinv.experiments import Instrument, make_scene, paper_instruments, score, simulate
 from torchinv.inversion.calibration import calibrated
 from torchinv.inversion.calibration.alignment import guess_alignment
 from torchinv.inversion.calibration.corrections import compute_scattered_light
@@ -170,10 +170,27 @@ def test_the_command_line_stores_and_shows_the_psfs_width(plain, tmp_path, monke
     assert main(["info", "input=out.h5"]) == 0 and "psf_width 1." in capsys.readouterr().out
 
 
+@pytest.mark.parametrize(("scene", "noise"), [("spot", 1e-3), ("quiet", 3e-2)])
+def test_one_window_gives_the_psfs_width_or_says_that_it_cannot(scene, noise, caplog):
+    wavelength, grid = (
+        6302.4931 + np.linspace(-0.25, 0.25, 12),
+        torchinv.Grid((20, 20), (0.12, 0.12)),
+    )
+    imager = Instrument("imager", grid, wavelength, ("fe6302",), aperture=0.5, noise=noise)
+    (window,) = simulate([imager], scene, refine=1)[0].windows
+    wide = replace(window, psf_pixel_scale=np.multiply(window.psf_pixel_scale, 1.3))
+    settings = QUICK | {"compile": "always", "calibrate": ["psf_width"]}
+    fit = torchinv.invert(torchinv.Observation([wide]), **settings).fits["imager"]
+    width, error = fit.calibration["psf_width"]
+    assert abs(width - 1 / 1.3) < max(3 * error, 0.02) and (error < 0.02) == (scene == "spot")
+    assert ("do not determine the psf_width" in caplog.text) == (scene == "quiet")
+
+
 @pytest.mark.parametrize(
     ("settings", "changes", "reason"),
     [
-        ({"calibrate": ["psf_width"]}, None, "only window.*smoother atmosphere"),
+        ({"calibrate": ["psf_width", "gain"]}, None, "only window.*brighter atmosphere"),
+        ({"calibrate": ["log_gf"]}, None, "strongest line of the same element"),
         ({"calibrate": "offset"}, None, "only window.*shifted atmosphere"),
         ({"calibrate": ["ofset"]}, {}, "offset"),
         ({"calibrate": 3}, {}, "list of names"),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchinv.cli.keys.schema import as_base_class
-from torchinv.data import InputError, Observation, Settings
+from torchinv.data import Atmosphere, InputError, Observation, Settings
 from torchinv.io import file_kind, load_model
 from torchinv.io.files.guards import prefixing_errors, translating_errors
 from torchinv.io.files.text_table import read_table
@@ -45,15 +45,27 @@ def _read_fixed_value(name: str, value: Any, observation: Observation | None) ->
             is_file = os.path.isfile(os.path.expanduser(value))
             if is_file and value.lower().endswith(".mod"):
                 # Every pixel gets the same values, so one of them stands for all.
-                return load_model(value, like=observation).crop(slice(1), slice(1))
-            return load_model(value) if is_file and file_kind(value) else read_array(value)
+                return _with_map(load_model(value, like=observation).crop(slice(1), slice(1)), name)
+            if is_file and file_kind(value):
+                return _with_map(load_model(value), name)
+            return read_array(value)
         return value if isinstance(value, int | float) else _to_floats(value)
+
+
+def _with_map(model: Atmosphere, name: str) -> Atmosphere:
+    """Return `model`, whose only component becomes the second if `name` ends in "_2"."""
+    from torchinv.models.mixture_guesses import SECOND, SHARE  # This imports PyTorch.
+
+    if SHARE in model.maps or not name.endswith(SECOND):
+        return model
+    return replace(model, maps={key + SECOND: values for key, values in model.maps.items()})
 
 
 def _read_stray_light(value: Any) -> Any:
     """Return the value of `model.stray_light` as None, "local", "mean" or a spectrum.
 
-    The spectrum is given as a list or as a file. Of a table with two columns, the second is used.
+    The spectrum is given as a list or as a file. Of a table with two columns, the second is used,
+    and of the six in SIR's .per files, Stokes I.
     """
     with prefixing_errors("model.stray_light"):
         if value in (None, "local", "mean"):
@@ -63,7 +75,8 @@ def _read_stray_light(value: Any) -> Any:
         if not Path(value).expanduser().exists():
             raise InputError(f"{value}: no such file. Give local, mean, or a spectrum's file.")
         table = np.squeeze(read_array(value))
-        return table[:, 1] if table.ndim == 2 and table.shape[1] == 2 else table
+        column = {2: 1, 6: 2}.get(table.shape[1]) if table.ndim == 2 else None
+        return table if column is None else table[:, column]
 
 
 def read_array(name: str) -> np.ndarray:

@@ -36,6 +36,9 @@ log = logging.getLogger(__name__)
 _EXTRA_MARGIN = 3
 #: An instrument parameter counts as undetermined if its unknown has a larger uncertainty than this.
 _MAX_UNCERTAINTY = 0.3
+#: The first guess of the only window's PSF. Behind one that is too wide, the fit would fill the
+#: maps with fine structure, and no step of the PSF could then lower chi2.
+_SHARP_START = {"psf_width": 0.6, "defocus": 0.0}
 
 
 def coupled_fit(
@@ -77,6 +80,8 @@ def calibrated_fit(
         job.domain, aligned.windows, _EXTRA_MARGIN if GEOMETRY & set(job.settings.calibrate) else 0
     )
     problem = CoupledProblem(aligned, layout, Strip(layout.solved), penalties)
+    if reference.name in guesses:
+        guesses[reference.name] = _SHARP_START
     return CalibratedFit(CoupledFit(problem, callbacks), InstrumentUnknowns(job, guesses))
 
 

@@ -31,6 +31,8 @@ GEOMETRY = frozenset({"offset", "rotation", "scale"})
 #: The smallest FWHM of the stray light's Gaussian, in pixels of the window. A narrower one would be
 #: part of the PSF, and would fit the noise.
 _MIN_STRAY_LIGHT_FWHM = 6
+#: The change of ln(psf_width) that counts as 1 in u. A unit of the defocus blurs about as much.
+PSF_WIDTH_SCALE = 0.2
 #: The change of log gf that counts as 1 in u.
 _LOG_GF_SCALE = 0.3
 
@@ -167,7 +169,7 @@ def _parameters(job: Job, window: Window) -> list[Parameter]:
         "wavelength_shift": [
             Parameter("wavelength_shift", 0, 2e-6 * float(window.wavelength.mean()))
         ],
-        "psf_width": [Parameter("psf_width", 1, 0.2, 0.2, 5, form="log")],
+        "psf_width": [Parameter("psf_width", 1, PSF_WIDTH_SCALE, 0.2, 5, form="log")],
         "stray_light": [Parameter("stray_light", 0.02, 0.1, 0, 0.8)],
     }
     if job.settings.calibration.stray_light_fwhm is None:

@@ -16,6 +16,7 @@ would favour the instrument that lets the maps be smoothest, which has too littl
 light.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -23,7 +24,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchinv.inversion.calibration.unknowns import InstrumentUnknowns
+from torchinv.data.result import LOG_GF
+from torchinv.inversion.calibration.unknowns import PSF_WIDTH_SCALE, InstrumentUnknowns
 from torchinv.inversion.problem.gauss_newton import CoupledLinearization
 from torchinv.inversion.problem.merit import CoupledProblem, EvaluatedPoint
 from torchinv.inversion.problem.window_jacobian import WindowJacobian
@@ -85,6 +87,8 @@ def propose_step(
     # Residuals above the noise level make the instrument less certain too.
     variance = max(sum(point.squares) / problem.count, 1.0)
     step, errors, noise = solve_step(instrument, u, normal, slopes, variance)
+    if len(given) == 1:
+        errors = torch.hypot(errors, _blur_bias(instrument, given[0], noise))
     atmosphere = torch.stack([v * float(s) for (v, _), s in zip(columns, step, strict=True)]).sum(0)
     return InstrumentStep(step, atmosphere, errors, noise)
 
@@ -108,6 +112,20 @@ def solve_step(
         # Errors of the model are alike in neighbouring pixels, and do not average out like noise.
         errors = torch.fmax(errors, (inverse @ slopes).std(1) * regions**0.5)
     return step, errors, noise
+
+
+def _blur_bias(instrument: InstrumentUnknowns, term: WindowTerm, noise: Tensor) -> Tensor:
+    """Estimate the bias (k,) of the unknowns that set the PSF of a fit's only window.
+
+    Behind a narrower PSF the maps can fit more of the noise: the sum of squares falls by about 2
+    for each pixel and unit of ln(width). That moves its minimum by pixels × variance(ln(width)).
+
+    Args:
+        noise: (k,) the standard deviations of u from the noise.
+    """
+    pixels = math.prod(term.window.stokes.shape[:-2])
+    is_blur = noise.new_tensor([name != LOG_GF for name, _ in instrument.unknowns])
+    return (is_blur * pixels * PSF_WIDTH_SCALE * noise**2).clamp(max=_PRIOR_SIGMA)
 
 
 def residuals(terms: Sequence[WindowTerm], x: Tensor) -> list[Tensor]:

@@ -1,0 +1,93 @@
+"""Two components of any model, against spectra that are mixed by hand."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchinv
+from scripts.benchmarks.validation import components
+from tests.models import direct
+from tests.models.test_other_models import LINES, THERMAL, WAVELENGTH, observation_of
+from torchinv import InputError, Settings
+from torchinv.data.settings import replace_settings
+from torchinv.inversion.setup.job import prepare
+
+ELEMENT = [1400, 25, 30, 0.3]
+TWO = {"components": 2}
+
+
+def mixed(share, first, second, thermal=THERMAL, noise=5e-4):
+    """2 x 3 pixels, of which the second atmosphere fills `share`."""
+    one = direct.spectra(np.array([*first, *THERMAL]), WAVELENGTH, LINES)
+    two = direct.spectra(np.array([*second, *thermal]), WAVELENGTH, LINES)
+    return observation_of(np.tile((1 - share) * one + share * two, (2, 3, 1, 1)), noise)
+
+
+def fit(observation, **model):
+    return torchinv.invert(observation, "pixelwise", model=TWO | model, compile="always")
+
+
+@pytest.mark.slow
+def test_a_field_in_a_quarter_of_the_pixel_is_found():
+    observation = mixed(0.75, ELEMENT, [0, 0, 0, -0.5], [0.035, 12, 0.2, 0.2, 0.8])
+    result = fit(observation)
+    assert result.fits["w"].chi2.max() < 1.3
+    found = [np.median(result.model[k]) for k in ("share_2", "field_strength_2", "inclination_2")]
+    assert found == pytest.approx([0.25, 1400, 25], rel=0.1)
+
+    result = fit(observation, fixed={"field_strength_2": 0})
+    assert result.fits["w"].chi2.max() < 1.3 and result.model["field_strength_2"].max() == 0
+    found = [np.median(result.model[k]) for k in ("share_2", "field_strength", "velocity_2")]
+    assert found == pytest.approx([0.75, 1400, -0.5], rel=0.1)
+
+
+@pytest.mark.slow
+def test_opposite_polarities_are_found_with_tied_parameters():
+    result = fit(mixed(0.4, ELEMENT, [1100, 150, 100, 1.5]), ties={"components": ["thermal"]})
+    assert "eta0_2" not in result.model.maps and result.fits["w"].chi2.max() < 1.3
+    found = [np.median(result.model[name]) for name in ("b_los", "b_los_2", "share_2")]
+    assert found == pytest.approx([1269, -953, 0.4], rel=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"physics": "weak_field", "ties": {"components": ["velocity", "azimuth"]}},
+        {"physics": "lte", "options": {"nodes": {"velocity_2": 2}}, "bounds": {"velocity": [0, 1]}},
+    ],
+)
+def test_the_jacobian_is_the_finite_difference(model):
+    settings = replace_settings(Settings(dtype="float64"), {"model": TWO | model})
+    job = prepare(mixed(0.5, ELEMENT, ELEMENT), settings)
+    x = job.physics.coordinates.encode(job.physics.starts(job.work.like))[:, None].repeat(1, 6)
+    x += 0.05 * torch.randn(x.shape, generator=torch.Generator().manual_seed(0)).to(x)
+    (window,) = job.windows
+    kernel, inputs = job.forward.model(window).kernel, job.forward.inputs(window, job.domain)
+    ((_, block),) = kernel.chunks(x, inputs, jacobian=True)
+    v = torch.linspace(-1, 1, len(x)).to(x)
+    ahead, behind = (next(kernel.chunks(x + h * v[:, None], inputs))[1] for h in (1e-7, -1e-7))
+    slope = torch.einsum("npsw,p->nsw", block[:, 1:], v)
+    torch.testing.assert_close(slope, ((ahead - behind) / 2e-7).view_as(slope), atol=1e-4, rtol=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [900, 901, 902])
+def test_the_bic_counts_stratified_components(seed):
+    given = {"size": 2, "method": "pixelwise", "lines": (("fe6301", "fe6302"),), "noise": 1e-3}
+    verdict = components.judge_components(components.draw_components(seed, **given))
+    assert not verdict.failure and verdict.fitted == 1 and verdict.is_chosen_right, verdict
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        ({"components": 3}, "Give 1 or 2"),
+        ({"components": 1, "ties": {"components": ["field"]}}, "needs model.components=2"),
+        ({"ties": {"components": ["velocty"]}}, "Did you mean 'velocity'"),
+        ({"ties": {"components": ["velocity"]}, "fixed": {"velocity_2": 0}}, "velocity_2"),
+    ],
+)
+def test_wrong_settings_are_refused(model, message):
+    with pytest.raises(InputError, match=message):
+        fit(mixed(0.5, ELEMENT, ELEMENT), **model)
