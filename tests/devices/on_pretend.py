@@ -81,6 +81,8 @@ def assert_as_on_a_cpu(observation, **options):
         expected = torchinv.invert(observation, settings=chosen, **options)
     assert found.statistics["compiled"] and found.chi2 == pytest.approx(expected.chi2, rel=0.005)
     assert found.uncertainty.keys() == expected.uncertainty.keys()
+    counts = (np.nansum(result.effective_parameters) for result in (found, expected))
+    assert next(counts) == pytest.approx(next(counts), rel=0.005)
     return found
 
 

@@ -11,7 +11,11 @@ import torchinv
 from tests.inversion.scenes import changed, observe, smooth_scene
 from torchinv import Atmosphere, Grid, InputError, Result
 from torchinv.cli import main
-from torchinv.report.comparison.difference_figures import comparison_figures, difference_panels
+from torchinv.report.comparison.difference_figures import (
+    comparison_figures,
+    difference_panels,
+    preference_figure,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchinv.FitWarning")
 SCENE = smooth_scene((4, 4))
@@ -55,9 +59,37 @@ def test_fits_that_cannot_be_compared_are_not_ranked(plain, cause, changes):
     assert cause in str(comparison) and "prefers" not in str(comparison)
 
 
-def test_a_result_of_an_earlier_release_has_no_bic():
-    comparison = torchinv.compare(Path(__file__).parents[1] / "released/version2/result.h5")
-    assert "earlier release" in str(comparison) and np.isnan(comparison.bic["result.h5"])
+def test_results_of_earlier_releases_have_no_bic_but_differences():
+    stored = Path(__file__).parents[1] / "released"
+    comparison = torchinv.compare([stored / "version1", stored / "version2"])
+    assert "earlier release" in str(comparison) and np.isnan(comparison.bic["version2"])
+    assert difference_panels(*comparison.results.values(), ["b_los"])
+
+
+def test_a_lead_within_the_solvers_tolerance_decides_nothing(plain):
+    large = replace(plain, bic=plain.bic + 1000)
+    for lead, is_decided in ((0.5, False), (2, True)):
+        table = str(torchinv.compare([large, replace(large, bic=large.bic + lead)]))
+        assert ("prefers fit 1" in table) == is_decided != ("cannot tell fit 1 from" in table)
+
+
+def test_the_table_says_what_biases_a_bic(plain):
+    known = fit(model={"fixed": {"velocity": SCENE["velocity"]}})
+    table = " ".join(str(torchinv.compare([plain, known])).split())
+    assert "In fit 2, the maps of model.fixed" in table and "noise.weights" not in table
+    assert "In fit 1, 2, the solver had not converged" in table
+    weighted = fit(noise={"weights": {"V": 2}})
+    assert "noise.weights scales" in str(torchinv.compare([weighted, weighted]))
+
+
+def test_a_slit_gets_a_curve_of_each_fits_excess():
+    scene = smooth_scene((5, 1))
+    slit = fit(observe(scene, samples=8), init=scene)
+    other = replace(slit, bic=slit.bic + np.array([3, -2, 1, np.nan, -4])[:, None])
+    (axes,) = preference_figure(torchinv.compare([slit, other]), "fit 1").axes
+    curves = [line.get_ydata() for line in axes.lines]
+    np.testing.assert_allclose(curves, [[0, 2, 0, np.nan, 4], [3, 0, 1, np.nan, 0]], atol=1e-4)
+    assert axes.get_xlabel() == "y [arcsec]"
 
 
 def test_a_failed_pixel_is_left_out_of_every_fit(plain):

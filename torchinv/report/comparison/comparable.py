@@ -23,6 +23,22 @@ def why_no_bic(result: Result) -> str | None:
     return "made by an earlier release, or not by a fit. Fit again, with the result as `init`"
 
 
+def doubts(result: Result) -> Iterator[str]:
+    """Yield the reasons why the BIC of `result` may mislead, each as the end of a sentence."""
+    if any(finding.kind in ("steps", "failed") for finding in result.diagnosis):
+        yield "the solver had not converged, so the BIC may be too high"
+    # A result's settings record a file by its name, and an array by the name of its type.
+    given = [*result.config.get("model", {}).get("fixed", {}).values()]
+    given.append(result.config.get("regularization", {}).get("prior"))
+    if any(isinstance(value, str) for value in given):
+        yield (
+            "the maps of model.fixed or regularization.prior count as known. If they were fitted "
+            "to these data, the BIC is too low"
+        )
+    if set(_stokes_weights(result).values()) - {0, 1}:
+        yield "noise.weights scales the misfit but not the term k ln n, which biases the BIC"
+
+
 def why_not_comparable(first: Result, second: Result) -> str | None:
     """Name what keeps two results with a BIC from being ranked; return None if nothing does.
 

@@ -18,6 +18,7 @@ from torchinv.report.layers import MapLayer, PlotSource
 from torchinv.report.map_figures import draw_gallery
 from torchinv.report.map_styles import MISSING_COLOUR, MapStyle, escape_mathtext
 from torchinv.report.panels import DEFAULT_LOG_TAU, Panel, depth_label, nearest_depth
+from torchinv.report.slit import SLIT_RATIO, SlitCurve, is_slit
 from torchinv.report.style import with_figure_style
 
 #: The period of the azimuth in degrees.
@@ -123,27 +124,41 @@ def difference_figure(panels: Sequence[Panel], title: str, is_solar: bool) -> Fi
 
 @with_figure_style
 def preference_figure(comparison: Comparison, name: str, frame: int = 0) -> Figure:
-    """Draw which fit of the group of `name` has the lowest BIC in each pixel, and by how much."""
+    """Draw which fit of the group of `name` has the lowest BIC in each pixel, and by how much.
+
+    For a slit, each fit gets a curve of its BIC minus the lowest.
+    """
     maps = comparison.bic_maps(name, frame)
     stack = np.array(list(maps.values()))
     shared = np.isfinite(stack).all(0)
+    stack[:, ~shared] = np.nan
     preferred = np.where(shared, stack.argmin(0), np.nan)
     lowest, second = np.sort(stack, 0)[:2]
     source = PlotSource.of(comparison.results[name])
     dy, dx = np.multiply(source.grid.pixel_scale, source.grid.shape) / preferred.shape
     grid = replace(source.grid, shape=preferred.shape, pixel_scale=(dy, dx))
-
-    figure, (left, right) = style.create_panel_axes(2, style.height_ratio(grid))
+    labels = style.axis_labels(source.is_solar, grid)
     if len(maps) <= _PALETTE_SIZE:
         colours = matplotlib.colormaps["tab10"](np.arange(len(maps)))
     else:
         colours = matplotlib.colormaps["turbo"](np.linspace(0, 1, len(maps)))
-    image = style.draw_map(left, preferred, grid, MapStyle(""), (-0.5, len(maps) - 0.5))
-    image.set_cmap(ListedColormap(colours).with_extremes(bad=MISSING_COLOUR))
-    left.set(title="Preferred model: the lowest BIC", **style.axis_labels(source.is_solar))
-    lead = MapStyle("Its lead in BIC over the next", "", "viridis", "positive")
-    style.draw_panel(right, np.where(shared, second - lowest, np.nan), grid, lead)
-    right.set_xlabel(left.get_xlabel())
+
+    if is_slit(grid.shape):
+        figure, (axes,) = style.create_panel_axes(1, SLIT_RATIO)
+        curves = [SlitCurve((values - lowest).ravel()) for values in stack]
+        excess = MapStyle("BIC minus the lowest", "", "viridis", "positive")
+        style.draw_panel(axes, lowest, grid, excess, curves=curves)
+        for line, colour in zip(axes.lines, colours, strict=True):
+            line.set(color=colour, clip_on=False)
+        axes.set(**labels)
+    else:
+        figure, (left, right) = style.create_panel_axes(2, style.height_ratio(grid))
+        image = style.draw_map(left, preferred, grid, MapStyle(""), (-0.5, len(maps) - 0.5))
+        image.set_cmap(ListedColormap(colours).with_extremes(bad=MISSING_COLOUR))
+        left.set(title="Preferred model", **labels)
+        lead = MapStyle("Its lead in BIC", "", "viridis", "positive")
+        style.draw_panel(right, second - lowest, grid, lead)
+        right.set_xlabel(labels["xlabel"])
     handles = []
     for k, (member, colour) in enumerate(zip(maps, colours, strict=True)):
         share = (preferred == k).sum() / max(shared.sum(), 1)

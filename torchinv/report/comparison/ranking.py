@@ -20,6 +20,8 @@ from torchinv.report.summary import Section
 Source = Result | str | PathLike[str]
 #: The range of the best fit's chi2 within which the noise is taken to be right.
 _PLAUSIBLE_CHI2 = (0.5, 1.5)
+#: The smallest difference in BIC that decides between two fits. It is a factor e in their odds.
+_MIN_LEAD = 2.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,7 +36,8 @@ class Comparison:
             BIC first. Only fits of one group can be ranked. A fit without a BIC is in no group.
         effective_parameters: the trace of each fit's resolution matrix.
         bic: the sum of each `Result.bic` over the pixels that all fits of its group have.
-        notes: sentences on the fits and pixels that are not ranked, and on doubts about the noise.
+        notes: sentences on the fits and pixels that are not ranked, on the preferred fit, and on
+            reasons to doubt the ranking.
     """
 
     results: dict[str, Result]
@@ -93,7 +96,7 @@ def compare(results: Source | Sequence[Source] | Mapping[str, Source]) -> Compar
     The criterion is BIC = sum of squared weighted residuals + k ln n, where k is the effective
     number of parameters and n the number of samples per pixel. Unlike chi2, it does not improve
     with every further parameter or weaker penalty. Fits of other data, noise or weights are ranked
-    apart. docs/choosing.md says how far to trust it.
+    apart. docs/comparing.md says how far to trust it.
 
     Args:
         results: a list of results, result files and folders of sweeps, or one of those. A
@@ -117,7 +120,8 @@ def compare(results: Source | Sequence[Source] | Mapping[str, Source]) -> Compar
                 "did not use all the data."
             )
         if len(group) > 1 and math.isfinite(bic[group[0]]):
-            notes.append(prefix + _verdict(group[0], fits[group[0]].chi2))
+            notes.append(prefix + _verdict(group, fits, bic))
+    notes += _doubts(fits, [name for group in groups if len(group) > 1 for name in group])
     return Comparison(fits, groups, counts, bic, notes)
 
 
@@ -145,9 +149,31 @@ def _form_groups(fits: Mapping[str, Result]) -> tuple[list[list[str]], list[str]
     return groups, notes
 
 
-def _verdict(name: str, chi2: float) -> str:
-    """Name the fit of the lowest BIC, with a caution if its `chi2` does not match the noise."""
-    text = f"The BIC prefers {name}."
+def _doubts(fits: Mapping[str, Result], ranked: Sequence[str]) -> list[str]:
+    """Return a sentence for each reason to doubt the BIC of some of the `ranked` fits."""
+    affected: dict[str, list[str]] = {}
+    for number, (name, result) in enumerate(fits.items(), 1):
+        for doubt in comparable.doubts(result) if name in ranked else ():
+            affected.setdefault(doubt, []).append(str(number))
+    return [f"In fit {', '.join(numbers)}, {doubt}." for doubt, numbers in affected.items()]
+
+
+def _verdict(group: Sequence[str], fits: Mapping[str, Result], bic: Mapping[str, float]) -> str:
+    """Name the preferred fit of a sorted group, with a caution if its chi2 is far from 1.
+
+    The solver stops when a step gains less than the fraction solver.tolerance, so a smaller lead
+    may only show where each fit stopped.
+    """
+    best, chi2 = group[0], fits[group[0]].chi2
+    tolerance = max(fits[name].config.get("solver", {}).get("tolerance", 0) for name in group)
+    margin = max(_MIN_LEAD, tolerance * bic[best])
+    if close := [name for name in group[1:] if bic[name] - bic[best] < margin]:
+        text = (
+            f"The BIC cannot tell {best} from {' or '.join(close)}: a difference below "
+            f"{margin:.0f} is not significant. Take the simplest model."
+        )
+    else:
+        text = f"The BIC prefers {best}."
     low, high = _PLAUSIBLE_CHI2
     if chi2 > high:
         text += (
