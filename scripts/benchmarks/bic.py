@@ -79,9 +79,9 @@ def component_spectra(physics: str, size: int, seed: int) -> tuple[np.ndarray, n
 def components(seeds: Sequence[int]) -> None:
     """Rank fits of one and two components, on data without and with an opposite polarity."""
     print("physics, method, seed, true share; chi2 and k a pixel of each; BIC 2 - BIC 1; two win")
-    cases = ("milne_eddington", "pixelwise", 16), ("milne_eddington", "regularized", 16)
-    for (physics, method, size), seed in product((*cases, ("lte", "pixelwise", 6)), seeds[:2]):
-        first, second = component_spectra(physics, size, seed)
+    sizes = {"milne_eddington": 16, "lte": 6}
+    for physics, method, seed in product(sizes, ("pixelwise", "regularized"), seeds):
+        first, second = component_spectra(physics, sizes[physics], seed)
         noise = np.random.default_rng(seed).normal(0, 1e-3, first.shape)
         for share in (0.0, 0.3):
             stokes = first + share * (second - first) + noise

@@ -163,11 +163,9 @@ def test_the_bic_finds_the_pixels_that_have_two_components():
     short = {"compile": "never", "solver": {"restarts": 0, "max_steps": 15}}
     extra = dict(zip(torchinv.PARAMETERS[:4], np.moveaxis(second, -1, 0), strict=False))
     start = replace(scene, maps=scene.maps | {f"{name}_2": v for name, v in extra.items()})
-    fits = {
-        name: torchinv.invert(
-            observation, "pixelwise", init=start, model={"physics": name}, **short
-        )
-        for name in ("milne_eddington", "two_component")
-    }
-    simple, double = torchinv.compare(fits).bic_maps("two_component").values()
+    fits = [
+        torchinv.invert(observation, "pixelwise", init=start, model={"components": n}, **short)
+        for n in (1, 2)
+    ]
+    simple, double = torchinv.compare(fits).bic_maps("fit 1").values()
     assert (simple[0] < double[0]).all() and (double[1] < simple[1]).all()

@@ -80,6 +80,9 @@ def test_the_table_says_what_biases_a_bic(plain):
     assert "In fit 1, 2, the solver had not converged" in table
     weighted = fit(noise={"weights": {"V": 2}})
     assert "noise.weights scales" in str(torchinv.compare([weighted, weighted]))
+    for lead, is_doubtful in ((1, True), (20, False)):
+        coupled = replace(plain, bic=plain.bic - lead, config=plain.config | {"method": "coupled"})
+        assert ("an estimate" in str(torchinv.compare([plain, coupled]))) == is_doubtful
 
 
 def test_a_slit_gets_a_curve_of_each_fits_excess():

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import matplotlib
 import numpy as np
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
@@ -156,9 +156,12 @@ def preference_figure(comparison: Comparison, name: str, frame: int = 0) -> Figu
         image = style.draw_map(left, preferred, grid, MapStyle(""), (-0.5, len(maps) - 0.5))
         image.set_cmap(ListedColormap(colours).with_extremes(bad=MISSING_COLOUR))
         left.set(title="Preferred model", **labels)
-        lead = MapStyle("Its lead in BIC", "", "viridis", "positive")
-        style.draw_panel(right, second - lowest, grid, lead)
-        right.set_xlabel(labels["xlabel"])
+        # Leads of 10 and of 10,000 both matter, so the scale is logarithmic.
+        lead = np.maximum(second - lowest, 1)
+        image = style.draw_map(right, lead, grid, MapStyle("", "", "viridis"))
+        image.set_norm(LogNorm(1, lead[shared].max(initial=100)))
+        figure.colorbar(image, cax=right.inset_axes((1.03, 0.0, 0.05, 1.0)))
+        right.set(title="Its lead in BIC", xlabel=labels["xlabel"])
     handles = []
     for k, (member, colour) in enumerate(zip(maps, colours, strict=True)):
         share = (preferred == k).sum() / max(shared.sum(), 1)

@@ -22,6 +22,8 @@ Source = Result | str | PathLike[str]
 _PLAUSIBLE_CHI2 = (0.5, 1.5)
 #: The smallest difference in BIC that decides between two fits. It is a factor e in their odds.
 _MIN_LEAD = 2.0
+#: The largest relative error of a coupled fit's k that scripts/benchmarks/bic.py finds.
+_COUPLED_ERROR = 0.25
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -121,6 +123,11 @@ def compare(results: Source | Sequence[Source] | Mapping[str, Source]) -> Compar
             )
         if len(group) > 1 and math.isfinite(bic[group[0]]):
             notes.append(prefix + _verdict(group, fits, bic))
+            if _depends_on_coupled_estimate(group, fits, counts, bic):
+                notes.append(
+                    f"{prefix}A coupled fit's effective number of parameters is an estimate, whose "
+                    "error may exceed the lead of one method over the other."
+                )
     notes += _doubts(fits, [name for group in groups if len(group) > 1 for name in group])
     return Comparison(fits, groups, counts, bic, notes)
 
@@ -185,6 +192,24 @@ def _verdict(group: Sequence[str], fits: Mapping[str, Result], bic: Mapping[str,
             f" Its chi2 is {chi2:.3g}. If the noise is set too high, that favours fewer parameters."
         )
     return text
+
+
+def _depends_on_coupled_estimate(
+    group: Sequence[str],
+    fits: Mapping[str, Result],
+    counts: Mapping[str, float],
+    bic: Mapping[str, float],
+) -> bool:
+    """Tell whether the error of k could swap a sorted group's best coupled fit and best other fit.
+
+    Among coupled fits, that error tends to have the same sign, and so matters less.
+    """
+    coupled = [name for name in group if fits[name].config.get("method") == "coupled"]
+    others = [name for name in group if name not in coupled]
+    if not coupled or not others:
+        return False
+    charge = counts[coupled[0]] * math.log(fits[coupled[0]].metadata["samples_per_pixel"])
+    return abs(bic[coupled[0]] - bic[others[0]]) < _COUPLED_ERROR * charge
 
 
 def _format(value: float, decimals: int) -> str:
