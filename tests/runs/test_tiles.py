@@ -130,8 +130,12 @@ def test_tiles_leave_no_seam(tmp_path):
     assert_alike(tiled, whole, 3)
     assert rms((tiled.model.b_los - whole.model.b_los)[27:29]) < 3
     assert tiled.regularization == pytest.approx(whole.regularization)
-    np.testing.assert_allclose(tiled.effective_parameters, whole.effective_parameters, 0.05)
-    assert np.sum(tiled.bic) == pytest.approx(whole.bic.sum(), rel=0.01)
+    assert np.sum(tiled.bic) == pytest.approx(whole.bic.sum(), rel=1e-3)
+    # A pixel's count depends on where the solver stopped, so it is compared at the same maps.
+    still = replace_settings(chosen, {"solver": {"max_steps": 0}})
+    counts = torchinv.invert(observation, settings=still, init=whole).effective_parameters
+    tiled = in_pieces(observation, tmp_path / "still.h5", still, (1, 2, 1), whole)
+    np.testing.assert_allclose(tiled.effective_parameters, counts, 0.01)
 
 
 @pytest.mark.slow
