@@ -172,9 +172,10 @@ def label_map_axes(figure: Figure, is_solar: bool = False, grids: Sequence[Grid]
         for axes, labels in zip(figure.axes, each, strict=True):
             axes.set(**labels)
         return
-    figure.supxlabel(each[0]["xlabel"])
-    if "ylabel" in each[0]:
-        figure.supylabel(each[0]["ylabel"])
+    shared = each[0] if each else axis_labels(is_solar)  # The panels may not exist yet.
+    figure.supxlabel(shared["xlabel"])
+    if "ylabel" in shared:
+        figure.supylabel(shared["ylabel"])
 
 
 def height_ratio(area: Grid | Region) -> float:
