@@ -125,10 +125,11 @@ def single_window(_):
         for factor in (0.8, 1.3):
             wrong = replace(window, psf_pixel_scale=np.multiply(window.psf_pixel_scale, factor))
             label = f"{scene}, {pixel}″, noise {noise:g}, PSF × {factor}"
-            result = run(
-                label, replace(observation, windows=(wrong,)), truth, calibrate=["psf_width"]
-            )
-            compare(result, psf_width=1 / factor)
+            try:
+                result = run(label, Observation([wrong]), truth, calibrate=["psf_width"])
+                compare(result, psf_width=1 / factor)
+            except torchinv.InputError as error:
+                print(f"  {label}: {error}")
 
 
 def log_gf(data):

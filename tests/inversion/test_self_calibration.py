@@ -171,7 +171,7 @@ def test_the_command_line_stores_and_shows_the_psfs_width(plain, tmp_path, monke
 
 
 @pytest.mark.parametrize(("scene", "noise"), [("spot", 1e-3), ("quiet", 3e-2)])
-def test_one_window_gives_the_psfs_width_or_says_that_it_cannot(scene, noise, caplog):
+def test_one_window_gives_the_psfs_width_or_says_that_it_cannot(scene, noise):
     wavelength, grid = (
         6302.4931 + np.linspace(-0.25, 0.25, 12),
         torchinv.Grid((20, 20), (0.12, 0.12)),
@@ -180,10 +180,13 @@ def test_one_window_gives_the_psfs_width_or_says_that_it_cannot(scene, noise, ca
     (window,) = simulate([imager], scene, refine=1)[0].windows
     wide = replace(window, psf_pixel_scale=np.multiply(window.psf_pixel_scale, 1.3))
     settings = QUICK | {"compile": "always", "calibrate": ["psf_width"]}
+    if scene == "quiet":
+        with pytest.raises(InputError, match="only window has too little structure"):
+            torchinv.invert(torchinv.Observation([wide]), **settings)
+        return
     fit = torchinv.invert(torchinv.Observation([wide]), **settings).fits["imager"]
     width, error = fit.calibration["psf_width"]
-    assert abs(width - 1 / 1.3) < max(3 * error, 0.02) and (error < 0.02) == (scene == "spot")
-    assert ("do not determine the psf_width" in caplog.text) == (scene == "quiet")
+    assert width == pytest.approx(1 / 1.3, abs=0.02) and error < 0.02
 
 
 @pytest.mark.parametrize(

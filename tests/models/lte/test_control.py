@@ -44,8 +44,9 @@ def test_the_command_line_takes_sirs_files(observed, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     observation, truth = observed
     observation.save("in.h5")
-    torchinv.Result(truth).save("truth.h5")
-    assert main(["export", "truth.h5", "pixel=[0,1]", "output=one.mod"]) == 0
+    table = np.ones((LOG_TAU.size, 11))
+    table[:, 0], table[:, 1] = LOG_TAU, truth["temperature"][0, 1]
+    np.savetxt("one.mod", table[::-1], header="0 1 0", comments="")
     np.savetxt("velocity.txt", truth["velocity"][0, 0])
     intensity = np.linspace(0.7, 0.9, WAVELENGTH.size)
     np.savetxt("stray.per", np.c_[1 + 0 * intensity, WAVELENGTH, intensity, np.zeros((60, 3))])

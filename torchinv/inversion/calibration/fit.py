@@ -158,9 +158,9 @@ class Calibration(Mechanism):
         assert u is not None and errors is not None
         current.model = current.model or problem.linearize(current.point)
         proposal = propose_step(self.instrument, self.given, u, current.model, current.point)
-        # Only the first step raises an error. Later the run's work is worth keeping, and
-        # `CalibratedFit.table` warns instead.
-        if errors.isnan().all() and (
+        # After the first step the run's work is worth keeping, and `CalibratedFit.table` warns
+        # instead. But without a reference window, an undetermined PSF would shrink without end.
+        if (errors.isnan().all() or len(self.given) == 1) and (
             undetermined := _describe_undetermined_parameters(self.instrument, proposal.noise)
         ):
             lack = "windows share" if len(self.given) > 1 else "only window has"

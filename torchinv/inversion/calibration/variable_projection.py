@@ -88,7 +88,8 @@ def propose_step(
     variance = max(sum(point.squares) / problem.count, 1.0)
     step, errors, noise = solve_step(instrument, u, normal, slopes, variance)
     if len(given) == 1:
-        errors = torch.hypot(errors, _blur_bias(instrument, given[0], noise))
+        bias = _blur_bias(instrument, given[0], noise)
+        errors, noise = torch.hypot(errors, bias), torch.hypot(noise, bias)
     atmosphere = torch.stack([v * float(s) for (v, _), s in zip(columns, step, strict=True)]).sum(0)
     return InstrumentStep(step, atmosphere, errors, noise)
 
