@@ -61,6 +61,13 @@ def test_the_command_line_takes_sirs_files(observed, tmp_path, monkeypatch):
     np.testing.assert_allclose(found, intensity, atol=0.01)
 
 
+@pytest.mark.parametrize("model", [{"components": 2}, {"physics": "milne_eddington"}])
+def test_a_model_without_a_continuum_starts_a_fit_of_another_kind(observed, model):
+    observation, truth = observed
+    result = fit(observation, truth, steps=15, **model)
+    assert result.chi2 < (1.2 if "components" in model else 1.01 * fit(observation, **model).chi2)
+
+
 @pytest.mark.parametrize("name", ["b_los", "b_trans", "field_strength"])
 def test_a_bound_holds_between_the_nodes_and_is_named_as_the_cause(observed, name):
     result = fit(observed[0], bounds={name: [0, 200]})

@@ -21,8 +21,8 @@ from torchinv.utils.numeric_input import real_numbers
 #: component positive and away from zero, where the spectra's derivative with respect to it
 #: vanishes.
 _MIN_FIELD = 5.0
-#: The maps that `ForwardModel.guess` takes. An atmosphere of another forward model must have them.
-_GUESS_INPUTS = (*FIELD_NAMES, "velocity", "continuum")
+#: The maps that an atmosphere of another forward model must have, for `ForwardModel.guess`.
+_GUESS_INPUTS = (*FIELD_NAMES, "velocity")
 #: The log tau at which a stratified map is read when one value for all depths is needed.
 _TYPICAL_DEPTH = (-1.0,)
 
@@ -93,6 +93,11 @@ def encode_model(
         guess_inputs = {
             name: _map_at_depths(model, name, _TYPICAL_DEPTH, work) for name in _GUESS_INPUTS
         }
+        if "continuum" in (*model.maps, *model.derived):
+            guess_inputs["continuum"] = _map_at_depths(model, "continuum", _TYPICAL_DEPTH, work)
+        else:  # As in SIR's models.
+            unit = physics.model.survey.unit
+            guess_inputs["continuum"] = torch.full_like(guess_inputs["velocity"], unit)
         maps = physics.guess(first_family.lines[0], guess_inputs) | maps
     # Angles cannot be interpolated, so the magnetic field is regridded in Cartesian components.
     suffixes = field_suffixes(coordinates.parameters)
