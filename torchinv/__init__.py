@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from torchinv.io import disambiguate, from_arrays, load, load_model, load_result
     from torchinv.io.simulation_cube import from_simulation
     from torchinv.models import LTE, ForwardModel, MilneEddington
+    from torchinv.report.comparison import compare
     from torchinv.runs.api import invert
 
 __all__ = [
@@ -54,6 +55,7 @@ __all__ = [
     "SpectralProfile",
     "Window",
     "__version__",
+    "compare",
     "disambiguate",
     "from_arrays",
     "from_simulation",
@@ -73,6 +75,7 @@ _DEFINING_MODULES = {
     "ForwardModel": "models",
     "invert": "runs.api",
     "synthesize": "inversion.methods.synthesis",
+    "compare": "report.comparison",
     "disambiguate": "io",
     "from_arrays": "io",
     "from_simulation": "io.simulation_cube",

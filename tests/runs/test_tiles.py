@@ -130,6 +130,12 @@ def test_tiles_leave_no_seam(tmp_path):
     assert_alike(tiled, whole, 3)
     assert rms((tiled.model.b_los - whole.model.b_los)[27:29]) < 3
     assert tiled.regularization == pytest.approx(whole.regularization)
+    assert np.sum(tiled.bic) == pytest.approx(whole.bic.sum(), rel=1e-3)
+    # A pixel's count depends on where the solver stopped, so it is compared at the same maps.
+    still = replace_settings(chosen, {"solver": {"max_steps": 0}})
+    counts = torchinv.invert(observation, settings=still, init=whole).effective_parameters
+    tiled = in_pieces(observation, tmp_path / "still.h5", still, (1, 2, 1), whole)
+    np.testing.assert_allclose(tiled.effective_parameters, counts, 0.01)
 
 
 @pytest.mark.slow
@@ -170,6 +176,9 @@ def test_ranks_solve_tiles_and_pass_over_an_empty_one(tmp_path):
     assert (result.pixel_status[30:] == 2).all() and (result.pixel_status[:27] != 2).all()
     shares = (plain["fine"].stokes - result.fits["fine"].stokes) / plain["fine"].sigma
     assert result.chi2 == pytest.approx(np.nanmean(shares**2), rel=1e-4)
+    expected = np.nansum(shares**2, (2, 3)) + result.effective_parameters * np.log(28)
+    np.testing.assert_allclose(result.bic, expected, rtol=1e-3, atol=1e-3)
+    assert np.isfinite(result.bic[:40]).all()
 
 
 @pytest.mark.slow

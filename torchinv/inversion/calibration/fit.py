@@ -36,6 +36,9 @@ log = logging.getLogger(__name__)
 _EXTRA_MARGIN = 3
 #: An instrument parameter counts as undetermined if its unknown has a larger uncertainty than this.
 _MAX_UNCERTAINTY = 0.3
+#: The first guess of the only window's PSF. Behind one that is too wide, the fit would fill the
+#: maps with fine structure, and no step of the PSF could then lower chi2.
+_SHARP_START = {"psf_width": 0.6, "defocus": 0.0}
 
 
 def coupled_fit(
@@ -77,6 +80,8 @@ def calibrated_fit(
         job.domain, aligned.windows, _EXTRA_MARGIN if GEOMETRY & set(job.settings.calibrate) else 0
     )
     problem = CoupledProblem(aligned, layout, Strip(layout.solved), penalties)
+    if reference.name in guesses:
+        guesses[reference.name] = _SHARP_START
     return CalibratedFit(CoupledFit(problem, callbacks), InstrumentUnknowns(job, guesses))
 
 
@@ -153,9 +158,9 @@ class Calibration(Mechanism):
         assert u is not None and errors is not None
         current.model = current.model or problem.linearize(current.point)
         proposal = propose_step(self.instrument, self.given, u, current.model, current.point)
-        # Only the first step raises an error. Later the run's work is worth keeping, and
-        # `CalibratedFit.table` warns instead.
-        if errors.isnan().all() and (
+        # After the first step the run's work is worth keeping, and `CalibratedFit.table` warns
+        # instead. But without a reference window, an undetermined PSF would shrink without end.
+        if (errors.isnan().all() or len(self.given) == 1) and (
             undetermined := _describe_undetermined_parameters(self.instrument, proposal.noise)
         ):
             lack = "windows share" if len(self.given) > 1 else "only window has"
