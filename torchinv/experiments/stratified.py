@@ -66,7 +66,8 @@ def add_derived_maps(scene: Atmosphere, window: Window, mu: float) -> Atmosphere
     forward = _forward_model(scene, window, window.wavelength, mu)
     quiet = forward.continuum(forward.quiet_sun())
     assert scene.log_tau is not None
-    maps = {name: np.empty((scene.grid.size, scene.log_tau.size), np.float32) for name in UNITS}
+    shape = scene.grid.size, scene.log_tau.size
+    maps: dict[str, np.ndarray] = {name: np.empty(shape, np.float32) for name in UNITS}
     maps["continuum"] = np.empty(scene.grid.size, np.float32)
     for chunk, (atmosphere, pressure, pixel_mu) in _chunks(scene, forward):
         for name, values in forward.stratification(atmosphere, pressure).items():
