@@ -69,7 +69,12 @@ def invert_words(folder):
     return ["invert", *paths, "compile=never"]
 
 
-def write_checkpoint(folder):
+def stratified_words(folder):
+    paths = f"input={folder}/observation.h5", f"output={folder}/stopped_lte.h5"
+    return ["invert", *paths, "model.physics=lte", "solver.max_steps=4", "solver.restarts=0"]
+
+
+def write_checkpoint(words):
     """Of a run that is told to stop within its third step."""
     step, signals = LevenbergMarquardt.step, [None, None, signal.SIGTERM]
 
@@ -79,7 +84,7 @@ def write_checkpoint(folder):
         return step(*arguments)
 
     with patch.object(LevenbergMarquardt, "step", interrupted):
-        main(invert_words(folder))
+        main(words)
 
 
 def write(folder):
@@ -113,9 +118,10 @@ def write(folder):
     torchinv.invert(series, method="pixelwise", **quick).save(folder / "series_result.h5")
     small = {"steps": 20, "batch": 16, "network": {"width": 8, "depth": 1}}
     train(still, compile="never", **small).save(folder / "network.safetensors")
-    write_checkpoint(folder)
+    write_checkpoint(invert_words(folder))
     if hasattr(torchinv, "LTE"):
         write_newer(folder, window)
+        write_checkpoint(stratified_words(folder))
 
 
 def write_newer(folder, window):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import torchinv
-from tests.released.stored import invert_words, read
+from tests.released.stored import invert_words, read, stratified_words
 from torchinv.cli import main
 from torchinv.nets import Network
 
@@ -81,3 +81,14 @@ def test_a_stored_checkpoint_is_resumed_to_the_same_minimum(folder, tmp_path, ca
     resumed = torchinv.load_result(folder / "stopped.h5")
     misses = np.abs(resumed.model.b_los - straight.model.b_los) / straight.uncertainty["b_los"]
     assert misses.max() < 0.5
+
+
+@pytest.mark.slow
+def test_a_stored_lte_checkpoint_goes_on_with_its_own_nodes(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    folder = shutil.copytree(FOLDERS["version2"], tmp_path / "run")
+    assert main([*stratified_words(folder), "resume=true"]) == 0
+    assert "Resuming from" in "".join(capsys.readouterr())
+    resumed = torchinv.load_result(folder / "stopped_lte.h5")
+    nodes = [name for name in resumed.regularization if name.startswith("temperature@")]
+    assert len(nodes) == 8 and resumed.chi2 < 2

@@ -32,6 +32,7 @@ from torchinv.runs.calibration import calibrate_centre
 from torchinv.runs.checkpoints.checkpointer import Checkpointer
 from torchinv.runs.checkpoints.fingerprint import fingerprint, short_digest
 from torchinv.runs.checkpoints.folder import CheckpointFolder
+from torchinv.runs.checkpoints.migration import settings_of_checkpoint
 from torchinv.runs.memory import device_budget, host_budget, with_memory_budget
 from torchinv.runs.method import RunContext
 from torchinv.runs.pixel_order import restore_pixel_order, sort_pixels
@@ -144,6 +145,10 @@ class Runner:
             manifest["problem"] = fingerprint(job, observation, guess, penalties, ranks)
             if (manifest := ranks.once(partial(policy.begin, manifest, self.resume))) is None:
                 return None
+            if (earlier := settings_of_checkpoint(settings, manifest["problem"])) is not settings:
+                settings = earlier
+                job = prepare(job.observation, replace(settings, device=str(ranks.device)))
+                job = with_memory_budget(job, memory)
         plan = TilePlan.from_dict(manifest["plan"])
         progress = ProgressForwarder(callbacks if ranks.is_first else ())
         with torch.no_grad(), exact_matmul(ranks.device):

@@ -29,7 +29,7 @@ from torchinv.utils.lazy_array import LazyArray, contiguous_chunks
 #: the minimum is found, and the others enter through what is derived from them.
 _IGNORED_FIELDS = ("device", "compile", "metadata", "catalogue")
 #: The prefix of the entries that are checksums of code and other objects. Release 0.1 had none.
-_CONTENT_PREFIX = "the content of "
+CONTENT_PREFIX = "the content of "
 #: A spectral line as a fingerprint prints it, which must not change when `Line` gains fields.
 _Line = namedtuple("Line", ("name", "wavelength", "j", "g", "log_gf"))  # type: ignore[name-match]
 
@@ -66,7 +66,7 @@ def fingerprint(
     entries = {name.lstrip("."): text for name, text in _flatten_entries(named, "", ranks)}
     contents = _contents(job, observation, guess, penalties)
     return entries | {
-        _CONTENT_PREFIX + name: content_checksum(value) for name, value in contents.items()
+        CONTENT_PREFIX + name: content_checksum(value) for name, value in contents.items()
     }
 
 
@@ -113,10 +113,10 @@ def fingerprint_differences(ours: Mapping[str, str], theirs: Mapping[str, str]) 
         theirs: the fingerprint that a checkpoint or a result holds.
     """
     defaults = {name[1:]: text for name, text in _flatten_entries(Settings(), "", SINGLE_RANK)}
-    without_default = (_CONTENT_PREFIX, "init.")
+    without_default = (CONTENT_PREFIX, "init.")
     newer = [name for name in ours if name not in theirs and not name.startswith(without_default)]
     expected = {**theirs, **{name: defaults.get(name, "None") for name in newer}}
-    if _CONTENT_PREFIX + "the penalties" in theirs:
+    if CONTENT_PREFIX + "the penalties" in theirs:
         expected |= {name: "None" for name in ours if name not in expected}
     return [
         name

@@ -1,0 +1,22 @@
+"""The settings with which a checkpoint of an earlier release goes on."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from torchinv.data import Settings
+from torchinv.runs.checkpoints.fingerprint import CONTENT_PREFIX
+
+#: The default numbers of nodes in the releases whose fingerprints have no checksums of contents.
+_EARLIER_NODES = {"temperature": 8, "b_los": 4, "b_trans": 3, "velocity": 4, "microturbulence": 1}
+
+
+def settings_of_checkpoint(settings: Settings, fingerprint: Mapping[str, str]) -> Settings:
+    """Return `settings` with the defaults that shaped the unknowns in a matching checkpoint.
+
+    It is `settings` itself if those defaults still hold.
+    """
+    model = settings.model
+    if model.physics != "lte" or any(name.startswith(CONTENT_PREFIX) for name in fingerprint):
+        return settings
+    options = model.options | {"nodes": _EARLIER_NODES | dict(model.options.get("nodes") or {})}
+    return replace(settings, model=replace(model, options=options))
