@@ -91,4 +91,7 @@ def test_a_stored_lte_checkpoint_goes_on_with_its_own_nodes(tmp_path, capsys, mo
     assert "Resuming from" in "".join(capsys.readouterr())
     resumed = torchinv.load_result(folder / "stopped_lte.h5")
     nodes = [name for name in resumed.regularization if name.startswith("temperature@")]
-    assert len(nodes) == 8 and resumed.chi2 < 2
+    assert len(nodes) == 8
+    solver, model = {"max_steps": 4, "restarts": 0}, {"physics": "lte"}
+    straight = torchinv.invert(torchinv.load(folder / "observation.h5"), model=model, solver=solver)
+    assert resumed.chi2 < 1.1 * straight.chi2
