@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from torchinv.inversion.methods.synthesis import synthesize
     from torchinv.io import disambiguate, from_arrays, load, load_model, load_result
     from torchinv.models import LTE, ForwardModel, MilneEddington
+    from torchinv.report.measured.pixel_responses import response_functions
     from torchinv.runs.api import invert
 
 __all__ = [
@@ -59,6 +60,7 @@ __all__ = [
     "load",
     "load_model",
     "load_result",
+    "response_functions",
     "synthesize",
 ]
 
@@ -71,6 +73,7 @@ _DEFINING_MODULES = {
     "ForwardModel": "models",
     "invert": "runs.api",
     "synthesize": "inversion.methods.synthesis",
+    "response_functions": "report.measured.pixel_responses",
     "disambiguate": "io",
     "from_arrays": "io",
     "load": "io",
@@ -91,6 +94,7 @@ PROVIDERS.update(
     as_html="torchinv.report.representations:as_html",
     plot="torchinv.report.plotting:plot",
     plot_pixel="torchinv.report.plotting:plot_pixel",
+    plot_responses="torchinv.report.plotting:plot_responses",
 )
 
 

@@ -98,7 +98,7 @@ def spectra_at(source: PlotSource, pixel: tuple[int, int], frame: int = 0) -> li
 
     `pixel` is a (row, column) of `source.grid`.
     """
-    _check_pixel(source, pixel, frame)
+    check_pixel(source, pixel, frame)
     y, x = map(float, source.grid.position(*pixel))
     indices = ((view, view.index_at(y, x, frame)) for view in source.window_views.values())
     return [_read_spectra(view, index) for view, index in indices if index]
@@ -109,7 +109,7 @@ def values_at(source: PlotSource, pixel: tuple[int, int], frame: int = 0) -> dic
 
     `pixel` is a (row, column) of `source.grid`.
     """
-    _check_pixel(source, pixel, frame)
+    check_pixel(source, pixel, frame)
     result = source.result
     values = {}
     errors = {} if result is None else dict(result.uncertainty)
@@ -178,7 +178,7 @@ def worst_pixel(source: PlotSource) -> tuple[int, int, int] | None:
     return worst
 
 
-def _check_pixel(source: PlotSource, pixel: tuple[int, int], frame: int) -> None:
+def check_pixel(source: PlotSource, pixel: tuple[int, int], frame: int) -> None:
     """Raise `InputError` unless `pixel` and `frame` are valid indices into the source's maps."""
     source.check_frame(frame)
     ny, nx = source.grid.shape

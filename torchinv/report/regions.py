@@ -54,5 +54,5 @@ def check_region(region: Region, grid: Grid) -> None:
 
 def check_frame(frame: int, count: int) -> None:
     """Raise `InputError` unless `frame` is an index into a series of `count` frames."""
-    if not 0 <= frame < count:
+    if frame not in range(count):
         raise InputError(f"frame is {frame}. Give one from 0 to {count - 1}.")

@@ -36,6 +36,9 @@ _MAX_LINE_OFFSET = 50
 #: The largest ratio of two windows' continuum intensities.
 _MAX_CONTINUUM_RATIO = 20
 
+#: A window, its spectral lines, and the letters of the Stokes parameters that are fitted.
+WindowLines = tuple[Window, tuple[Line, ...], str]
+
 
 @dataclass(frozen=True, eq=False)
 class Job:
@@ -122,20 +125,14 @@ def prepare(observation: Observation, settings: Settings, given: Atmosphere | No
     check_positions(observation.windows)
     grid = observation.finest.grid.refined(settings.model.oversample)
     check_psfs(observation.windows, grid)
-    mu = observation.mu
     if (disc := Disc.of(observation)) is not None:
         observation = replace(
             observation, windows=tuple(map(disc.remove_off_limb_spectra, observation.windows))
         )
-        mu = disc.observer.typical_mu(observation.finest.grid)
     observation = replace(observation, windows=tuple(remove_defects(observation.windows)))
     samples = [sample_rows(window) for window in observation.windows]
     finest = observation.finest
-    stokes_weights = settings.noise.weights
-    window_specs = []
-    for window in sorted(observation.windows, key=lambda window: window is not finest):
-        used = "".join(name for name in window.components if stokes_weights.get(name, 1) > 0)
-        window_specs.append((window, _lines_in_range(window, settings.model.catalogue), used))
+    window_specs = lines_of_windows(observation, settings)
     windows = [
         replace(window, sigma=_estimate_window_noise(window, values))
         if window.sigma is None
@@ -145,10 +142,7 @@ def prepare(observation: Observation, settings: Settings, given: Atmosphere | No
     _check_overlap(windows, finest)
     is_blurred = settings.method != "regularized"
     like = torch.empty(0, dtype=getattr(torch, settings.dtype), device=find_device(settings.device))
-    lines = tuple(
-        dict.fromkeys(line for _, window_lines, _ in window_specs for line in window_lines)
-    )
-    survey = Survey(lines, _intensity_unit(windows, samples), mu, observation.intensity_scale)
+    survey = make_survey(observation, window_specs, _intensity_unit(windows, samples), disc)
     job = Job(
         replace(observation, windows=tuple(windows)),
         settings,
@@ -162,6 +156,31 @@ def prepare(observation: Observation, settings: Settings, given: Atmosphere | No
     if not any(job.weighting(replace(window, sigma=np.ones(()))).any() for window in windows):
         raise InputError("noise.weights and noise.mask leave no data. Relax them.")
     return job
+
+
+def lines_of_windows(observation: Observation, settings: Settings) -> list[WindowLines]:
+    """Return each window with its lines and its fitted Stokes parameters, the finest first."""
+    finest, weights = observation.finest, settings.noise.weights
+    entries = []
+    for window in sorted(observation.windows, key=lambda window: window is not finest):
+        used = "".join(name for name in window.components if weights.get(name, 1) > 0)
+        entries.append((window, _lines_in_range(window, settings.model.catalogue), used))
+    return entries
+
+
+def make_survey(
+    observation: Observation, windows: Sequence[WindowLines], unit: float, disc: Disc | None
+) -> Survey:
+    """Return the facts about `observation` that a forward model may use.
+
+    Args:
+        windows: the result of `lines_of_windows`.
+        unit: the typical continuum intensity, in the data's unit.
+        disc: the geometry that gives each pixel its mu, or None if one value serves all.
+    """
+    lines = tuple(dict.fromkeys(line for _, its_lines, _ in windows for line in its_lines))
+    mu = observation.mu if disc is None else disc.observer.typical_mu(observation.finest.grid)
+    return Survey(lines, unit, mu, observation.intensity_scale)
 
 
 def _estimate_window_noise(window: Window, values: np.ndarray) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""What a fit has measured: its response functions, and the depths that its lines do not see."""
