@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from torchinv.inversion.methods.synthesis import synthesize
     from torchinv.io import disambiguate, from_arrays, load, load_model, load_result
     from torchinv.models import LTE, ForwardModel, MilneEddington
+    from torchinv.report.comparison import compare
     from torchinv.report.measured.pixel_responses import response_functions
     from torchinv.runs.api import invert
 
@@ -54,6 +55,7 @@ __all__ = [
     "SpectralProfile",
     "Window",
     "__version__",
+    "compare",
     "disambiguate",
     "from_arrays",
     "invert",
@@ -74,6 +76,7 @@ _DEFINING_MODULES = {
     "invert": "runs.api",
     "synthesize": "inversion.methods.synthesis",
     "response_functions": "report.measured.pixel_responses",
+    "compare": "report.comparison",
     "disambiguate": "io",
     "from_arrays": "io",
     "load": "io",
