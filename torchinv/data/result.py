@@ -1,5 +1,6 @@
 """The result of an inversion: its maps, their uncertainties, and the fit to each window."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from os import PathLike
@@ -179,8 +180,8 @@ class Result(MapMixin):
         There the response is below a tenth of its peak, and the map's values come from the prior.
 
         Args:
-            name: "temperature", "velocity", "b_los" or "b_trans". It must have been fitted with
-                several nodes in depth, and with uncertainties.
+            name: "temperature", "velocity", "b_los" or "b_trans", with "_2" for a second component.
+                It must have been fitted with several nodes in depth, and with uncertainties.
         """
         ending = "_sensitivity"
         known = [key.removesuffix(ending) for key in self.model.maps if key.endswith(ending)]
@@ -191,6 +192,30 @@ class Result(MapMixin):
                 "bars."
             )
         return ~(np.asarray(self.model.maps[name + ending]) >= MIN_SENSITIVITY)
+
+    def plot_responses(
+        self,
+        y: int | None = None,
+        x: int | None = None,
+        *,
+        names: Sequence[str] | None = None,
+        window: str | None = None,
+        frame: int = 0,
+        observation: Any = None,
+        forward: Any = None,
+    ) -> Any:
+        """Draw one pixel's response functions, and return the matplotlib axes (maps, ns).
+
+        Each is an image over wavelength and depth, in which the `unseen` depths are shaded. A model
+        without depths gets curves.
+
+        Args:
+            y, x: the pixel's row and column; by default those of the most polarised pixel.
+            names: the maps whose response functions are drawn; by default all that have one.
+            window: the name of the window; by default the first.
+            frame, observation, forward: as for `torchinv.response_functions`.
+        """
+        return hooks.call("plot_responses", self, y, x, names, window, frame, observation, forward)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the result atomically to an HDF5 file, which `torchinv.load_result` reads."""

@@ -32,7 +32,7 @@ ALL = slice(None)
 _MAX_PIXELS_PER_READ = 1 << 13
 #: Notes that are added to the titles of maps, by name. Without its note, `height` could be mistaken
 #: for a Wilson depression, which the fits do not measure.
-_REMARKS = {"height": "above each pixel's own τ = 1"}
+_REMARKS = dict.fromkeys(("height", "height_2"), "above each pixel's own τ = 1")
 #: The styles of the maps by which fits are compared.
 _CRITERION_STYLES = {
     "effective_parameters": MapStyle("Effective parameters"),

@@ -15,6 +15,8 @@ from torchinv.data import Atmosphere
 _SIGNED_COLOURS = "RdBu_r"
 #: The colour of pixels without a value, a grey-green.
 MISSING_COLOUR = "#9db3a4"
+#: The ending of the names of a second component's maps.
+SECOND = "_2"
 #: The percentiles of a map's values that set the ends of its colour scale.
 _LIMIT_PERCENTILES = (0.3, 99.7)
 
@@ -126,10 +128,11 @@ def choose_map_style(name: str, unit: str) -> MapStyle:
     >>> print(choose_map_style("b_los_sensitivity", "").label)
     $B_\mathrm{los}$ sensitivity
     """
-    if not name.endswith("_sensitivity"):
-        for quantity, map_style in QUANTITIES.items():
-            if unit == map_style.unit and _is_variant_of(name, quantity):
-                return replace(map_style, title=_add_qualifier(map_style.title, name, quantity))
+    if name.endswith("_sensitivity"):
+        return MapStyle(_title_from_name(name), unit, span=(0, 1))
+    for quantity, map_style in QUANTITIES.items():
+        if unit == map_style.unit and _is_variant_of(name, quantity):
+            return replace(map_style, title=_add_qualifier(map_style.title, name, quantity))
     return MapStyle(_title_from_name(name), unit, _COLOURS_BY_UNIT.get(unit, "viridis"), "auto")
 
 
@@ -157,6 +160,8 @@ def _title_from_name(name: str) -> str:
     for quantity, title in _SPECIAL_TITLES.items():
         if _is_variant_of(name, quantity):
             return _add_qualifier(title, name, quantity)
+    if name.endswith(SECOND) and name != SECOND:
+        return f"{_title_from_name(name.removesuffix(SECOND))}, 2"
     first, _, rest = name.partition("_")
     if match := re.fullmatch(rf"(?:({_GREEK})|([a-zA-Z]))([0-9])", first):
         letter = match[2] or "\\" + match[1]
@@ -178,9 +183,18 @@ def _add_qualifier(title: str, name: str, quantity: str) -> str:
 
 
 def map_names(model: Atmosphere) -> list[str]:
-    """Return the names of a model's stored and derived maps, those in `QUANTITIES` first."""
-    names = [*model.maps, *model.derived]
-    return [n for n in QUANTITIES if n in names] + [n for n in names if n not in QUANTITIES]
+    """Return the names of a model's stored and derived maps, those in `QUANTITIES` first.
+
+    The maps of a second component follow the first's in the same order, and sensitivities are last.
+    """
+    common = list(QUANTITIES)
+
+    def rank(name: str) -> tuple[bool, bool, int]:
+        base = name.removesuffix(SECOND)
+        place = common.index(base) if base in common else len(common)
+        return name.endswith("_sensitivity"), base != name, -1 if name == "share_2" else place
+
+    return sorted([*model.maps, *model.derived], key=rank)
 
 
 def plain_unit(unit: str) -> str:

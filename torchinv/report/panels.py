@@ -10,11 +10,14 @@ from torchinv.data import Grid, InputError, check_choice
 from torchinv.report.arrows import Arrows, horizontal_arrows
 from torchinv.report.layers import ALL, MapLayer, PlotSource, pick_wavelengths
 from torchinv.report.map_styles import MapStyle, escape_mathtext
-from torchinv.report.regions import Region, check_region, region_slices
+from torchinv.report.measured.unseen_depths import read_unseen
+from torchinv.report.regions import Region, check_region, grid_bounds, region_slices
 from torchinv.report.slit import SLIT_DEPTHS, SlitCurve, is_slit
 
 #: The depth that is shown by default, as log tau. Photospheric lines are most sensitive near it.
 DEFAULT_LOG_TAU = -1.0
+#: The most rows and columns from which the share of a map's unseen pixels is estimated.
+_NOTE_SIDE = 64
 
 
 class Panel(NamedTuple):
@@ -79,6 +82,10 @@ def select_panels(
                 panels.append(_read_slit_panel(source, name, layer, frame_options))
                 continue
             for plane, title in _planes_and_titles(name, layer, options):
+                if layer.is_stratified and layer.group == "model":
+                    title = title.replace(
+                        "\n", f"{_unseen_note(source, name, plane, options)}\n", 1
+                    )
                 panels += _read_with_noise(source, name, layer, plane, title, frame_options)
             if (name, layer.group) == ("b_r", "field") and source.result is not None:
                 arrows = horizontal_arrows(source.result, frame_options.frame, options.region)
@@ -176,6 +183,14 @@ def _planes_and_titles(name: str, layer: MapLayer, options: PanelOptions) -> lis
         return [(k, f"{depth_label(planes[k])}\n{title}") for k in indices]
     k = _wavelength_indices(layer, name[-1], options)[-1]
     return [(k, f"{title} at {planes[k]:.2f} Å")]
+
+
+def _unseen_note(source: PlotSource, name: str, plane: int, options: PanelOptions) -> str:
+    """Return words for a title, if the lines do not see the map at that depth in some pixels."""
+    box = region_slices(source.grid, options.region or grid_bounds(source.grid), _NOTE_SIDE)
+    unseen = read_unseen(source, name, options.frame, box, plane)
+    percent = 0 if unseen is None or not unseen.size else round(100 * unseen.mean())
+    return f", {percent}\N{NO-BREAK SPACE}% unseen" if percent else ""
 
 
 def _wavelength_indices(layer: MapLayer, letter: str, options: PanelOptions) -> list[int]:

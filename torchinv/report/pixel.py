@@ -8,6 +8,7 @@ import numpy as np
 from torchinv.data import InputError
 from torchinv.report.layers import PlotSource
 from torchinv.report.map_styles import MapStyle
+from torchinv.report.measured.unseen_depths import read_unseen
 from torchinv.report.regions import grid_bounds, region_slices
 from torchinv.report.window_view import WindowView
 
@@ -57,24 +58,25 @@ class PixelValue:
         value: a 0-d array, or (nz,) for a map that varies with depth.
         error: one standard deviation in the shape and unit of `value`; None if there is none.
         remark: a note for the title, as in `MapLayer`.
+        unseen: (nz,) true at the depths where the lines hardly respond to the map; None if it does
+            not vary with depth, or if the result has no sensitivities.
     """
 
     map_style: MapStyle
     value: np.ndarray
     error: np.ndarray | None
     remark: str = ""
+    unseen: np.ndarray | None = None
 
     @property
     def axis_scale(self) -> str:
         """The scale, "log" or "linear", of the axis on which `value` is drawn against depth.
 
         It is "log" for positive values that span more than a factor of 300, such as a pressure,
-        unless they have errors or their map has a predefined colour scale.
+        unless their map has a predefined colour scale.
         """
         is_steep = 0 < 300 * self.value.min() < self.value.max()
-        return (
-            "log" if is_steep and self.map_style.span == "auto" and self.error is None else "linear"
-        )
+        return "log" if is_steep and self.map_style.span == "auto" else "linear"
 
     @property
     def axis_limits(self) -> tuple[float, float] | None:
@@ -82,11 +84,13 @@ class PixelValue:
 
         They are the range of the values, plus a margin that is set by the lower quartile of the
         errors. The huge errors at depths to which the lines are insensitive would otherwise
-        flatten the curve.
+        flatten the curve. On a logarithmic axis the margin is a factor of 2.
         """
         errors = np.zeros(0) if self.error is None else self.error[np.isfinite(self.error)]
         if not (errors.size and np.isfinite(self.value).all()):
             return None
+        if self.axis_scale == "log":
+            return float(self.value.min() / 2), float(self.value.max() * 2)
         margin = 0.1 * np.ptp(self.value) + 3 * np.percentile(errors, 25)
         return (
             (float(self.value.min() - margin), float(self.value.max() + margin)) if margin else None
@@ -122,7 +126,9 @@ def values_at(source: PlotSource, pixel: tuple[int, int], frame: int = 0) -> dic
             error = source.layer_on_model_grid("errors", layer.map_style, errors[name]).read(
                 frame, *pixel
             )
-        values[name] = PixelValue(layer.map_style, layer.read(frame, *pixel), error, layer.remark)
+        unseen = read_unseen(source, name, frame, pixel) if layer.is_stratified else None
+        value = layer.read(frame, *pixel)
+        values[name] = PixelValue(layer.map_style, value, error, layer.remark, unseen)
     return values
 
 

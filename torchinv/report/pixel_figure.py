@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from torchinv.data import InputError
 from torchinv.report import style
 from torchinv.report.layers import PlotSource
 from torchinv.report.map_styles import escape_mathtext, format_with_error, typeset_unit
+from torchinv.report.measured.unseen_depths import unseen_spans
 from torchinv.report.pixel import PixelSpectra, PixelValue, spectra_at, values_at
 from torchinv.report.style import with_figure_style
 
@@ -19,6 +22,8 @@ from torchinv.report.style import with_figure_style
 _CURVE_COLUMNS = 4
 #: The number of columns in the table of parameters.
 _TEXT_COLUMNS = 3
+#: The style of the band over the depths that the lines do not see.
+UNSEEN_SHADE: dict[str, Any] = {"color": "0.45", "alpha": 0.22, "linewidth": 0}
 
 
 @with_figure_style
@@ -47,7 +52,7 @@ def pixel_figure(
     }
     heights = [2.0] * len(rows)  # The heights of the subfigures are in inches.
     if curves:
-        heights.append(1.25 * math.ceil(len(curves) / _CURVE_COLUMNS) + 0.1)
+        heights.append(1.25 * math.ceil(len(curves) / _CURVE_COLUMNS) + 0.25)
     if numbers:
         heights.append(0.15 * math.ceil(len(numbers) / _TEXT_COLUMNS) + 0.12)
     figure = style.resize_figure(figure, style.PAGE_WIDTH, sum(heights) + 0.2)
@@ -87,6 +92,11 @@ def draw_profiles(axes: Sequence[Axes], spectra: PixelSpectra) -> None:
         panel_axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
 
 
+def unseen_legend_entry() -> Patch:
+    """Return the entry of a legend that explains `UNSEEN_SHADE`."""
+    return Patch(label="depths that the lines do not see", **UNSEEN_SHADE)
+
+
 def _wavelength_origin(spectra: PixelSpectra) -> float:
     """Return the zero of the wavelength axis: the mean wavelength, rounded to 0.1 Å."""
     return round(float(spectra.wavelength.mean()), 1)
@@ -123,7 +133,10 @@ def _draw_window(figure: SubFigure, spectra: PixelSpectra) -> list[Axes]:
 
 
 def _draw_curves(figure: SubFigure, log_tau: np.ndarray, curves: Mapping[str, PixelValue]) -> None:
-    """Plot each stratified quantity against log tau, with a band of one standard deviation."""
+    """Plot each stratified quantity against log tau, with a band of one standard deviation.
+
+    The depths that the lines do not see are shaded.
+    """
     columns = min(_CURVE_COLUMNS, len(curves))
     rows = math.ceil(len(curves) / columns)
     for k, pixel_value in enumerate(curves.values()):
@@ -141,11 +154,12 @@ def _draw_curves(figure: SubFigure, log_tau: np.ndarray, curves: Mapping[str, Pi
         if pixel_value.error is not None:
             band = value - pixel_value.error, value + pixel_value.error
             axes.fill_between(log_tau, *band, color=style.RED, alpha=0.18, linewidth=0)
-        if (
-            pixel_value.axis_scale == "linear"
-            and (axis_limits := pixel_value.axis_limits) is not None
-        ):
+        if (axis_limits := pixel_value.axis_limits) is not None:
             axes.set_ylim(axis_limits)
+        for span in unseen_spans(log_tau, pixel_value.unseen):
+            axes.axvspan(*span, zorder=0, **UNSEEN_SHADE)
+    if any(curve.unseen is not None and curve.unseen.any() for curve in curves.values()):
+        figure.legend(handles=[unseen_legend_entry()], loc="outside lower center")
 
 
 def _draw_numbers(figure: SubFigure, numbers: Mapping[str, PixelValue]) -> None:

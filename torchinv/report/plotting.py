@@ -1,7 +1,7 @@
-"""The implementation of the methods `plot` and `plot_pixel` of results, models and observations.
+"""The implementation of the plotting methods of results, models and observations.
 
-`torchinv.data.display_methods.PlotMixin` documents their arguments. New figures are made through
-pyplot, so that a notebook shows them and `plt.show()` works.
+`torchinv.data.display_methods.PlotMixin` and `Result` document their arguments. New figures are
+made through pyplot, so that a notebook shows them and `plt.show()` works.
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,10 +11,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchinv.data import Atmosphere, InputError, Observation, Result
+from torchinv.data import Atmosphere, InputError, Observation, Result, check_choice
 from torchinv.io.fitted_observation import fitted_observation
 from torchinv.report import map_figures, pixel_figure, style
 from torchinv.report.layers import PlotSource
+from torchinv.report.measured.pixel_responses import response_functions
+from torchinv.report.measured.response_figure import response_figure
 from torchinv.report.panels import PanelOptions, select_panels
 from torchinv.report.pixel import spectra_at, strongest_pixel
 from torchinv.utils.numeric_input import in_unit
@@ -80,10 +82,7 @@ def plot_pixel(
     `PlotMixin.plot_pixel` documents the arguments.
     """
     source = _source_with_spectra(value, observation)
-    source.check_frame(frame)
-    if (y is None) != (x is None):
-        raise InputError("a pixel needs both y and x. Give its row and its column, or neither.")
-    pixel = strongest_pixel(source, frame) if y is None or x is None else (y, x)
+    pixel = _chosen_pixel(source, y, x, frame)
     rows = spectra_at(source, pixel, frame)
     if ax is None:
         return np.array(pixel_figure.pixel_figure(source, pixel, frame, _new_figure())[1])
@@ -94,6 +93,41 @@ def plot_pixel(
     for row in rows:
         pixel_figure.draw_profiles([next(unused) for _ in row.components], row)
     return np.array(axes)
+
+
+def plot_responses(
+    result: Result,
+    y: int | None,
+    x: int | None,
+    names: Sequence[str] | None,
+    window: str | None,
+    frame: int,
+    observation: Any,
+    forward: Any,
+) -> np.ndarray:
+    """Draw the response functions of one pixel in one window, and return their axes (maps, ns).
+
+    `Result.plot_responses` documents the arguments.
+    """
+    source = _source_with_spectra(result, observation)
+    pixel = _chosen_pixel(source, y, x, frame)
+    window = next(iter(result.fits)) if window is None else window
+    check_choice("window", window, result.fits)
+    responses = response_functions(result, *pixel, source.observation, frame=frame, forward=forward)
+    by_name = dict(zip(responses.rows, responses[window], strict=True))
+    names = [names] if isinstance(names, str) else names or responses.rows
+    for name in names:
+        check_choice("names", name, by_name)
+    chosen = {name: by_name[name] for name in names}
+    return response_figure(source, pixel, frame, window, chosen, _new_figure())[1]
+
+
+def _chosen_pixel(source: PlotSource, y: int | None, x: int | None, frame: int) -> tuple[int, int]:
+    """Return the user's (row, column), or by default that of the most polarised pixel."""
+    source.check_frame(frame)
+    if (y is None) != (x is None):
+        raise InputError("a pixel needs both y and x. Give its row and its column, or neither.")
+    return strongest_pixel(source, frame) if y is None or x is None else (y, x)
 
 
 def _source_with_spectra(value: Value, observation: Observation | None) -> PlotSource:

@@ -1,6 +1,7 @@
 """The verb `torchinv plot`, which draws figures of a result, a model or an observation."""
 
 import logging
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,6 +10,7 @@ from torchinv.cli.keys.inputs import InputConfig, load_any_input
 from torchinv.cli.outputs.paths import files_named, output_folder
 from torchinv.data import InputError, Observation, Result, check_choice
 from torchinv.io import check_writable
+from torchinv.io.exports.map_list import unique_name
 from torchinv.io.files.guards import prefixing_errors
 from torchinv.io.fitted_observation import fitted_observation
 
@@ -41,7 +43,8 @@ class Config(InputConfig):
             default -1, and for a slit 0, -1 and -2.
         wavelength: the wavelength in Angstrom at which Stokes images are drawn; by default the one
             at which they vary most.
-        pixel: the pixel [row,column] whose spectra are drawn; by default the most polarised one.
+        pixel: the pixel [row,column] whose spectra are drawn, and for a stratified result its
+            response functions; by default the most polarised one.
         frame: the frame of a time series that the still figures show, counted from 0.
         movie: whether to write a time series as an animated GIF too.
         format: the file format of the figures: png, pdf or svg.
@@ -119,6 +122,33 @@ def _draw_figures(source: "PlotSource", options: "PanelOptions", config: Config)
     if config.pixel or (has_curves and not config.panels):
         i, j = config.pixel or strongest_pixel(source, config.frame)
         figures["spectra"] = pixel_figure.pixel_figure(source, (i, j), config.frame)[0]
+        figures |= _response_figures(source, (i, j), config.frame)
+    return figures
+
+
+def _response_figures(source: "PlotSource", pixel: tuple[int, int], frame: int) -> dict[str, Any]:
+    """Draw each window's response functions if the source is a stratified result, or say why not.
+
+    The figure is named "responses", or with several windows "responses_WINDOW".
+    """
+    from torchinv.report.measured.pixel_responses import response_model
+    from torchinv.report.measured.response_figure import response_figure
+
+    result, observation = source.result, source.observation
+    if result is None or observation is None or result.model.log_tau is None:
+        return {}
+    try:
+        model = response_model(result, observation)
+        responses = model.at(pixel, frame)
+    except InputError as error:
+        log.warning("no response functions are drawn: %s", error)
+        return {}
+    figures: dict[str, Any] = {}
+    for window, values in responses.items():
+        ending = "_" + re.sub(r"\W+", "_", window, flags=re.ASCII) if len(responses) > 1 else ""
+        by_name = dict(zip(model.rows, values, strict=True))
+        name = unique_name(f"responses{ending}", figures, str.lower)
+        figures[name] = response_figure(source, pixel, frame, window, by_name)[0]
     return figures
 
 

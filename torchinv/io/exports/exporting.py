@@ -1,6 +1,8 @@
 """The export of a result in a format of the user's choice; docs/export.md has the layouts."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from os import PathLike
 from pathlib import Path
 
@@ -14,6 +16,8 @@ from torchinv.io.exports.numpy_maps import write_archive
 from torchinv.io.files import hdf5
 from torchinv.io.files.atomic import atomic_write
 from torchinv.utils.numeric_input import in_unit
+
+log = logging.getLogger(__name__)
 
 #: Each format's default file name.
 EXPORTS = {
@@ -66,7 +70,8 @@ def export(
       result must have been through `disambiguate`.
     - "pymilne" (.fits, .npy): a Milne-Eddington model in the layout of pyMilne.
     - "pmilos" (.fits, .mod): a Milne-Eddington model in the layout of P-MILOS.
-    - "sir" (.mod): one pixel of a stratified model, in the layout of SIR.
+    - "sir" (.mod): one pixel of a stratified model, in the layout of SIR. A second component goes
+      into a second file, NAME_2.mod beside NAME.mod.
 
     Args:
         result: what `invert` or `load_result` returned.
@@ -105,6 +110,9 @@ def export(
     if pixel is not None and suffix != ".mod":
         raise InputError("pixel is given, but only a .mod file holds a single one. Leave it out.")
     result = result if frame is None else select_frame(result, frame)
+    if suffix == ".mod":
+        _write_mod_files(_mod_texts(result, format, pixel), path)
+        return
     with atomic_write(path) as temporary:
         if format == "fits":
             from torchinv.io.exports.fits_maps import map_hdus
@@ -118,20 +126,29 @@ def export(
             write_archive(result, temporary)
         elif format == "netcdf":
             write_netcdf(result, temporary)
-        elif suffix == ".mod":
-            temporary.write_text(_mod_text(result, format, pixel), encoding="ascii")
         else:
             _write_milne_eddington_array(result, format, suffix, temporary)
 
 
-def _mod_text(result: Result, format: str, pixel: Sequence[int] | None) -> str:
-    """Return the text of the .mod file of one pixel, in the format "sir" or "pmilos"."""
+def _write_mod_files(texts: Mapping[str, str], path: Path) -> None:
+    """Write each text to `path` with its key added to the name; none if any cannot be written."""
+    paths = {ending: path.with_stem(path.stem + ending) for ending in texts}
+    with ExitStack() as stack:
+        for ending, text in texts.items():
+            stack.enter_context(atomic_write(paths[ending])).write_text(text, encoding="ascii")
+    if "_2" in paths:
+        log.info("wrote the second component to %s", paths["_2"])
+
+
+def _mod_texts(result: Result, format: str, pixel: Sequence[int] | None) -> dict[str, str]:
+    """Return one pixel's .mod files, in the format "sir" or "pmilos", by the ending of the name."""
     q_angle = float(result.metadata.get("q_angle", 0.0))
     if format == "sir":
-        return sir_model.mod_text(_one_pixel(result.model, pixel), q_angle)
+        return sir_model.mod_texts(_one_pixel(result.model, pixel), q_angle)
     pymilne_pmilos.check_layout(result.model, format)
     model = _one_pixel(result.model, pixel)
-    return pymilne_pmilos.mod_text(model.maps | {"azimuth": (model["azimuth"] - q_angle) % 180})
+    maps = model.maps | {"azimuth": (model["azimuth"] - q_angle) % 180}
+    return {"": pymilne_pmilos.mod_text(maps)}
 
 
 def _one_pixel(model: Atmosphere, pixel: Sequence[int] | None) -> Atmosphere:

@@ -37,6 +37,7 @@ _REMARKS = {
     "b_phi": "Positive is westward.",
     "height": "Above each pixel's own tau = 1, so it shows no Wilson depression.",
     "inclination": "0 points at the observer.",
+    "share_2": "The fraction of the pixel that has the maps NAME_2.",
     "velocity": "Positive is a redshift.",
     "effective_parameters": "The number of unknowns that the data determine.",
     "bic": "The pixel's share of the Bayesian information criterion.",
@@ -90,8 +91,8 @@ def map_hdu(
     sky_grid = grid if pointing is None else pointing.on_sun(grid)
     cards = _wcs_cards(sky_grid) | observer_cards(pointing)
     hdu.header.update(BTYPE=_ascii(name), BUNIT=_fits_unit(unit), **cards)
-    if name in _REMARKS:
-        hdu.header.add_comment(_REMARKS[name])
+    if remark := _REMARKS.get(name) or _REMARKS.get(name.removesuffix("_2")):
+        hdu.header.add_comment(remark)
     return hdu
 
 

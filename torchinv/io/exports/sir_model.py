@@ -8,6 +8,7 @@ divided by mu. Its azimuth counts from the direction of +Q.
 import math
 import re
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -34,11 +35,25 @@ _LAYOUT = "SIR's 8 or 11: log tau, T, Pe, microturbulence, B, v, gamma, phi, and
 _WIDTH_PER_SIGMA = math.sqrt(2)
 
 
-def mod_text(model: Atmosphere, q_angle: float) -> str:
+def mod_texts(model: Atmosphere, q_angle: float) -> dict[str, str]:
+    """Return the `mod_text` of each component of `model`, by the ending of its maps, "" or "_2".
+
+    SIR keeps each component in a file of its own. A map that the two share goes into both.
+    """
+    if "share_2" not in model.maps:
+        return {"": mod_text(model, q_angle)}
+    share = float(model["share_2"][0, 0])
+    twins = {name: model[f"{name}_2"] for name in COLUMNS if f"{name}_2" in model.maps}
+    second = replace(model, maps=model.maps | twins)
+    return {"": mod_text(model, q_angle, 1 - share), "_2": mod_text(second, q_angle, share)}
+
+
+def mod_text(model: Atmosphere, q_angle: float, share: float = 1.0) -> str:
     """Return the text of a SIR .mod file with the first pixel of `model`.
 
     Args:
         q_angle: the direction of +Q in degrees, which is subtracted from the azimuth.
+        share: the fraction of the pixel that this component fills.
     """
     lacking = [
         name
@@ -64,7 +79,7 @@ def mod_text(model: Atmosphere, q_angle: float) -> str:
     depths = model.log_tau[order] - round(math.log10(mu), 4)
     macroturbulence = pixel.get("macroturbulence", 0) / _WIDTH_PER_SIGMA
     stray_percent = 100 * (1 - pixel.get("filling_factor", 1))
-    head = macroturbulence, 1, stray_percent
+    head = macroturbulence, share, stray_percent
     rows = [
         f"{depth:12.8f}" + "".join(f"{value:14.6E}" for value in row)
         for depth, *row in zip(depths, *columns.values(), strict=True)

@@ -9,7 +9,7 @@ import math
 import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,10 +19,13 @@ from torchinv.data import (
     Observation,
     PixelStatus,
     Result,
+    Window,
     check_choice,
 )
 from torchinv.report.layers import PlotSource, pick_wavelengths
 from torchinv.report.map_styles import format_with_error, plain_unit
+from torchinv.report.measured.pixel_responses import response_model
+from torchinv.report.measured.unseen_depths import read_unseen, unseen_spans
 from torchinv.report.panels import nearest_depth
 from torchinv.report.pixel import (
     PixelSpectra,
@@ -35,6 +38,9 @@ from torchinv.report.pixel import (
 from torchinv.report.regions import grid_bounds, pixel_at
 from torchinv.report.summary import result_rows
 from torchinv.report.viewer.images import MAX_IMAGE_SIDE, upright_image
+
+if TYPE_CHECKING:
+    from torchinv.inversion.responses import ResponseModel
 
 log = logging.getLogger(__name__)
 
@@ -66,6 +72,8 @@ class ViewerApi:
         self._value = value
         self._title = title
         self._source = PlotSource.of(value)
+        self._response_model: ResponseModel | None = None
+        self._response_lock = threading.Lock()  # The model's kernels reuse their buffers.
         # This is set once the observation has been read: to "", or to the reason why it failed.
         self._note: Future[str] = Future()
         threading.Thread(
@@ -186,12 +194,59 @@ class ViewerApi:
         if source.result is not None and (statuses := source.result.pixel_status) is not None:
             code = int(np.asarray(statuses[(frame, *pixel)[-statuses.ndim :]]))
             status = {s.value: s.name.lower().replace("_", " ") for s in PixelStatus}.get(code)
+        depths = None if source.model is None else source.model.log_tau
+        values = values_at(source, pixel, frame)
         return {
             "pixel": pixel,
             "position": _to_json_numbers(np.array(grid.position(*pixel))),
             "status": status,
-            "readings": [_value_to_json(*pair) for pair in values_at(source, pixel, frame).items()],
+            "readings": [_value_to_json(name, value, depths) for name, value in values.items()],
             "spectra": [_spectra_to_json(spectra) for spectra in spectra_at(source, pixel, frame)],
+        }
+
+    def responses(self, query: Query) -> dict[str, Any]:
+        """Return the response functions of one pixel to one map, in every window.
+
+        Args:
+            query: "row" and "column" are the pixel. The "frame" is optional, and so is the "name"
+                of the map, by default the first that has response functions.
+
+        Returns:
+            The "names" of all such maps, and this one's "name", "unit" and "unseen" ranges of log
+            tau. Each of the "windows" has its sorted wavelengths, and for each Stokes parameter the
+            peak and the values (nz, nw) divided by it. If there are none, "note" alone says why.
+        """
+        self._note.result()  # This waits for the observation.
+        source = self._source
+        if (
+            source.result is None
+            or source.observation is None
+            or source.result.model.log_tau is None
+        ):
+            return {"note": "They need a stratified result and its observation."}
+        frame = _query_index(query, "frame", len(source.frame_times))
+        ny, nx = source.grid.shape
+        pixel = _query_index(query, "row", ny), _query_index(query, "column", nx)
+        try:
+            with self._response_lock:
+                model = self._response_model or response_model(source.result, source.observation)
+                self._response_model = model
+                responses = model.at(pixel, frame)
+        except InputError as error:
+            return {"note": f"None are shown: {error}"}
+        name = query.get("name") or model.rows[0]
+        check_choice("name", name, model.rows)
+        maps = source.result.model
+        return {
+            "names": model.rows,
+            "name": name,
+            "unit": plain_unit(maps.unit(name)),
+            "unseen": unseen_spans(maps.log_tau, read_unseen(source, name, frame, pixel)),
+            "colours": _colour_stops("RdBu_r"),
+            "windows": [
+                _responses_to_json(source.observation[window], values[model.rows.index(name)])
+                for window, values in responses.items()
+            ],
         }
 
     def worst(self, query: Query) -> dict[str, Any] | None:
@@ -233,7 +288,7 @@ def _colour_stops(name: str) -> list[str]:
     return [f"#{red:02x}{green:02x}{blue:02x}" for red, green, blue, _ in stops]
 
 
-def _value_to_json(name: str, pixel_value: PixelValue) -> dict[str, Any]:
+def _value_to_json(name: str, pixel_value: PixelValue, log_tau: Any) -> dict[str, Any]:
     """Convert one map's value at a pixel for the page: texts, and for a stratified map a curve."""
     values = np.ravel(pixel_value.value).tolist()
     errors = (
@@ -248,7 +303,22 @@ def _value_to_json(name: str, pixel_value: PixelValue) -> dict[str, Any]:
             "errors": _to_json_numbers(pixel_value.error),
         }
         entry |= {"scale": pixel_value.axis_scale, "extent": pixel_value.axis_limits}
+        entry["unseen"] = unseen_spans(log_tau, pixel_value.unseen)
     return entry
+
+
+def _responses_to_json(window: Window, values: np.ndarray) -> dict[str, Any]:
+    """Convert one map's response functions (nz, ns, nw) for the page, sorted by wavelength."""
+    order = np.argsort(window.wavelength)
+    planes = values[..., order].swapaxes(0, 1).astype(float)
+    peaks = np.abs(planes).max((1, 2), keepdims=True)
+    return {
+        "window": window.name,
+        "components": window.components,
+        "wavelength": _to_json_numbers(window.wavelength[order]),
+        "peaks": _to_json_numbers(peaks.ravel()),
+        "values": _to_json_numbers((planes / np.where(peaks > 0, peaks, 1)).round(3)),
+    }
 
 
 def _spectra_to_json(spectra: PixelSpectra) -> dict[str, Any]:

@@ -167,6 +167,7 @@ class _Handler(BaseHTTPRequestHandler):
             "windows": answers.windows,
             "image": answers.image,
             "pixel": answers.pixel,
+            "responses": answers.responses,
             "worst": answers.worst,
         }
         if not hmac.compare_digest(token.encode(), self.server.token.encode()):

@@ -4,6 +4,7 @@ import { savedView, saveView } from "./address.js";
 import { $, ask, element, latest, minus, painted, tableRow } from "./common.js";
 import { Maps } from "./maps.js";
 import { clearPixel, showParameters, showSpectra, showStratification } from "./pixel.js";
+import { showResponses } from "./responses.js";
 
 const ARROWS = { ArrowUp: [1, 0], ArrowDown: [-1, 0], ArrowLeft: [0, -1], ArrowRight: [0, 1] }; // Each key's step (y, x) on the screen.
 const BOXES = [$("#row"), $("#column")];
@@ -31,6 +32,18 @@ const maps = new Maps(state, {
 
 const redrawSpectra = latest(() => chosen && showSpectra(chosen, state, (window, rank) => sliders.get(window)?.(rank)));
 const redrawDepths = latest(() => chosen && (showParameters(chosen, state), showStratification(chosen, state)));
+
+/** Fetch and draw the chosen pixel's response functions. They take time, so a closed card asks for none. */
+const loadResponses = latest(async () => {
+  const card = $("#responses");
+  card.hidden = !(chosen && state.logTau && state.chi2 !== null && state.windows.length);
+  if (card.hidden || !card.open) return;
+  const [{ pixel }, name] = [chosen, $("#responses select").value];
+  card.classList.add("waiting");
+  await showResponses(await ask("responses", { row: pixel[0], column: pixel[1], frame: state.frame, name }), state);
+  card.classList.remove("waiting");
+  card.dataset.pixel = pixel;
+});
 
 /** Rotate a step (y, x) on the sky into the axes of the grid's rows and columns. */
 function alongGrid(y, x) {
@@ -61,6 +74,7 @@ const loadPixel = latest(async () => {
     if (state.logTau) await painted().then(redrawDepths); // The profiles need not wait for the rest.
     $("#place").dataset.pixel = chosen.pixel;
   } else clearPixel();
+  loadResponses();
   if (asked === wanted && frame === state.frame) $("#lower").classList.remove("waiting");
 });
 
@@ -155,6 +169,7 @@ function listen() {
     maps.arrange(state.bounds);
     choose(worst.pixel);
   };
+  $("#responses").ontoggle = $("#responses select").onchange = () => loadResponses();
   for (const box of BOXES) box.onchange = () => choose(BOXES.map(({ value }) => value));
   document.addEventListener("keydown", (event) => {
     if (!ARROWS[event.key] || !wanted || event.target.matches("input, select")) return;
@@ -163,7 +178,7 @@ function listen() {
     const isAlongRows = Math.abs(step[0]) > Math.abs(step[1]) + (ARROWS[event.key][0] ? -1e-9 : 1e-9);
     choose(wanted.map((index, k) => index + (isAlongRows === (k === 0) ? Math.sign(step[k]) : 0)));
   });
-  const again = () => (maps.arrange(), redrawSpectra(), redrawDepths());
+  const again = () => (maps.arrange(), redrawSpectra(), redrawDepths(), loadResponses());
   addEventListener("resize", again);
   matchMedia("(prefers-color-scheme: dark)").addEventListener("change", again);
 }

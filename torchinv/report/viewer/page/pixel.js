@@ -2,7 +2,7 @@
 
 import { $, axis, colour, draw, element, minus, tableRow, title } from "./common.js";
 
-const MARGIN = { l: 46, r: 6, t: 4, b: 32, autoexpand: false };
+export const MARGIN = { l: 46, r: 6, t: 4, b: 32, autoexpand: false };
 const cards = new Map(); // The elements that show each window's profiles, by the window's name.
 const curves = new Map(); // The element of each plot against depth, by the name of its map.
 
@@ -18,6 +18,7 @@ export function showSpectra({ spectra }, state, onSample) {
 export function showStratification({ readings }, state) {
   const stratified = readings.filter((reading) => reading.values);
   $("#depths").hidden = !stratified.length;
+  $("#depths .unseen").hidden = !stratified.some(({ unseen }) => unseen.length);
   $("#depths .row").style.setProperty("--columns", stratified.length % 4 && stratified.length > 4 ? 5 : 4);
   return Promise.all(stratified.map((reading) => showCurve(reading, state)));
 }
@@ -108,8 +109,8 @@ function showWindow(spectra, state, onSample) {
   });
 }
 
-/** Plot one quantity against log tau, with a band of one standard deviation. */
-function showCurve({ name, unit, values, errors, scale, extent, remark }, state) {
+/** Plot one quantity against log tau, with a band of one standard deviation and the unseen depths shaded. */
+function showCurve({ name, unit, values, errors, scale, extent, remark, unseen }, state) {
   if (!curves.has(name)) {
     curves.set(name, element("div", { className: "plot" }));
     const heading = element("h3", { title: remark }, name, element("span", { className: "muted" }, unit && ` [${unit}]`, remark && ` ${remark}`));
@@ -118,21 +119,22 @@ function showCurve({ name, unit, values, errors, scale, extent, remark }, state)
   const x = state.logTau;
   const traces = [{ name: "fitted", x, y: values, mode: "lines", line: line("fitted", 1.8) }];
   for (const sign of errors ? [-1, 1] : []) {
-    const y = values.map((value, k) => (value === null || errors[k] === null ? null : value + sign * errors[k]));
+    const lowest = scale === "log" && extent ? extent[0] / 10 : -Infinity; // A band may reach below zero.
+    const y = values.map((value, k) => (value === null || errors[k] === null ? null : Math.max(lowest, value + sign * errors[k])));
     const fill = sign > 0 && { fill: "tonexty", fillcolor: colour("band") };
     traces.push({ x, y, mode: "lines", line: { width: 0 }, hoverinfo: "skip", ...fill });
   }
-  const range = extent && scale === "linear" && { range: extent };
+  const range = extent && { range: scale === "log" ? extent.map(Math.log10) : extent };
   const layout = {
     xaxis: axis({ hoverformat: ".2f" }),
     yaxis: axis({ type: scale, nticks: 5, hoverformat: ".4g", ...range }),
-    shapes: [upright(x[state.depth])],
+    shapes: [upright(x[state.depth]), ...unseen.map(([x0, x1]) => shade({ x0, x1, yref: "paper", y0: 0, y1: 1 }))],
   };
   return draw(curves.get(name), traces, { ...layout, ...hovering(), margin: { ...MARGIN, b: 20 } });
 }
 
 /** Return a round step in Å between the ticks of a wavelength axis, wide enough for their long labels. */
-function tickStep(x, plot) {
+export function tickStep(x, plot) {
   const least = ((x.at(-1) - x[0] || 1) * 56) / (plot.clientWidth - MARGIN.l);
   const unit = 10 ** Math.floor(Math.log10(least));
   return unit * [1, 2, 2.5, 3, 4, 5, 10].find((step) => step * unit >= least);
@@ -141,6 +143,8 @@ function tickStep(x, plot) {
 const line = (name, width) => ({ color: colour(name), width });
 /** Return the plotly shape of a dotted vertical line at `x`. */
 const upright = (x) => ({ type: "line", x0: x, x1: x, yref: "paper", y0: 0, y1: 1, line: { ...line("muted", 1), dash: "dot" } });
+/** Return the plotly shape that shades a `box` of depths that the lines do not see. */
+export const shade = (box) => ({ type: "rect", name: "unseen", fillcolor: colour("unseen"), line: { width: 0 }, ...box });
 const hovering = () => ({
   hovermode: "x unified",
   hoverlabel: { bgcolor: colour("card"), bordercolor: colour("line"), font: { color: colour("ink"), size: 11 } },
