@@ -112,8 +112,8 @@ class Result(MapMixin):
 
     Attributes:
         model: the fitted maps, on the model's grid.
-        uncertainty: one standard deviation of each fitted map, and of "b_los" and "b_trans", by
-            name and in the map's unit. It is empty with `uncertainty.method="none"`.
+        uncertainty: one standard deviation of each fitted and each derived map, such as "b_los",
+            by name and in the map's unit. It is empty with `uncertainty.method="none"`.
         fits: the fitted spectra and the misfit of each window, by the window's name.
         chi2: the mean squared weighted residual over the fitted samples, without penalties. It is
             about 1 if the fit is as good as the noise allows.

@@ -209,6 +209,8 @@ class ForwardModel(ABC):
     def derived(self, p: Values, mu: Tensor) -> Maps:
         """Return further maps for the result, computed from the fitted parameters.
 
+        They get error bars, for which this is called twice for each unknown that it reads.
+
         Args:
             p: the parameters, each (..., 1) or (..., nz), with any leading axes of pixels.
             mu: (..., 1) each pixel's cosine of the heliocentric angle.

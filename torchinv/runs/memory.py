@@ -35,8 +35,9 @@ _RESPONSE_COPIES = 5
 _TABLE_BYTES = 25e6
 #: The bytes that a stratified model needs for each depth of each spectral sample in a chunk.
 _BYTES_PER_DEPTH = 320
-#: The number of stratified maps in a result besides the parameters and their errors.
-_DERIVED_MAPS = 10
+#: The number of stratified maps of one component besides the parameters and their errors. They are
+#: 4 derived maps, their errors, 4 sensitivities, and the errors of b_los and b_trans.
+_DERIVED_MAPS = 14
 
 
 def device_budget(ranks: Ranks, given: float | None) -> float:
@@ -77,7 +78,7 @@ def map_bytes(job: Job) -> int:
 
 def result_bytes(job: Job) -> int:
     """Return the bytes of a result: the model, its errors, the solved area and fitted spectra."""
-    derived = job.domain.size * _DERIVED_MAPS * len(job.physics.coordinates.log_tau)
+    derived = job.domain.size * _derived_numbers(job)
     spectra = sum(window.stokes.size for window in job.windows)
     return 3 * map_bytes(job) + job.work.like.element_size() * (derived + spectra)
 
@@ -119,7 +120,12 @@ def forward_model_numbers(job: Job, pixels: int, shift_after_blur: bool) -> floa
 def stratified_numbers(job: Job) -> int:
     """Count the numbers per pixel in a result's stratified parameters, errors and derived maps."""
     coordinates = job.physics.coordinates
-    return len(coordinates.log_tau) * (2 * len(coordinates.parameters) + _DERIVED_MAPS)
+    return len(coordinates.log_tau) * 2 * len(coordinates.parameters) + _derived_numbers(job)
+
+
+def _derived_numbers(job: Job) -> int:
+    """Count the numbers per pixel in a result's stratified derived maps and their errors."""
+    return job.settings.model.components * _DERIVED_MAPS * len(job.physics.coordinates.log_tau)
 
 
 def stray_light_numbers(job: Job) -> int:

@@ -16,6 +16,8 @@ _LAYER_WIDTH = 0.35
 #: The roughness, as `DepthRegularizer` defines it, above which a quantity is taken to have
 #: structure between its nodes.
 _ROUGHNESS_THRESHOLD = 30.0
+#: The log tau below which every response falls with depth, since the continuum forms above it.
+_OPAQUE_DEPTH = 0.5
 
 
 def rescale_smoothing_error(smoothness: DepthRegularizer, x: Tensor, covariance: Tensor) -> Tensor:
@@ -92,6 +94,11 @@ def sensitivities(coordinates: Coordinates, information: Tensor) -> Maps:
         if parameter.kind in ("b_q", "b_u"):
             name = name.replace(parameter.kind, "b_trans")
         squares[name] = square.clamp(min=0) + squares.get(name, 0)
+    # A spline through few nodes cannot confine a layer to the bottom, and rings at the depths that
+    # are seen. That would show as a second rise of the response.
+    if deep := [k for k in np.argsort(depths).tolist() if depths[k] >= _OPAQUE_DEPTH]:
+        for square in squares.values():
+            square[:, deep] = square[:, deep].cummin(1).values
     tiny = torch.finfo(information.dtype).tiny
     return {
         f"{name}_sensitivity": (square / square.amax(1, keepdim=True).clamp(min=tiny)).sqrt()

@@ -31,15 +31,15 @@ class PixelCurvature:
     curvature: Tensor
     free: Tensor
 
-    def errors(self, chi2: Tensor) -> Maps:
-        """Return the parameters' errors from the covariance max(chi2, 1) (JᵀJ)⁻¹, for chi2 (n,)."""
+    def errors(self, chi2: Tensor, mu: Tensor) -> Maps:
+        """Return the errors from the covariance max(chi2, 1) (JᵀJ)⁻¹; chi2 and mu are (n,)."""
         misfit = chi2.clamp(min=1)
         covariance = self._inverse(self.curvature / misfit)
         if self.depth_regularizer is not None:
             covariance = misfit * rescale_smoothing_error(
                 self.depth_regularizer, self.x, covariance / misfit
             )
-        return physical_errors(self.physics, self.x, covariance)
+        return physical_errors(self.physics, self.x, covariance, mu)
 
     def effective_parameters(self) -> Tensor:
         """Return the trace (n,) of each pixel's resolution matrix; NaN where the fit failed."""

@@ -4,13 +4,14 @@ A quantity f of the unknowns x, whose covariance is C, has the variance
 
     var f = (∂f/∂x)ᵀ C (∂f/∂x).
 
-The derivatives come from automatic differentiation.
+The derivatives come from automatic differentiation, except for those of `DerivedMaps`.
 """
 
 import torch
 from torch import Tensor
 
 from torchinv.inversion.errors.depth import variance_between_nodes
+from torchinv.inversion.errors.derived_errors import DerivedMaps
 from torchinv.models.coordinates import Maps
 from torchinv.models.inversion_physics import Physics
 from torchinv.models.parameters import FieldNames
@@ -19,22 +20,25 @@ from torchinv.models.parameters import FieldNames
 _CHUNK_VALUES = {"cpu": 1 << 20, "cuda": 1 << 24}
 
 
-def physical_errors(physics: Physics, x: Tensor, covariance: Tensor) -> Maps:
-    """Return the standard deviations of the parameters, b_los and b_trans, each (n, 1 or nz).
+def physical_errors(physics: Physics, x: Tensor, covariance: Tensor, mu: Tensor) -> Maps:
+    """Return the standard deviations (n, 1 or nz) of the parameters and of all derived maps.
 
     They are propagated from the `covariance` (p, p, n) of the unknowns x (p, n), with the
-    `variance_between_nodes` added. None exceeds the standard deviation of a uniform distribution
-    over the parameter's whole range, which is also used where the covariance is not finite. They
-    are NaN only in the pixels where x is NaN.
+    `variance_between_nodes` added. That of a parameter, b_los or b_trans is at most the standard
+    deviation of a uniform distribution over its whole range, which is also used where the
+    covariance is not finite. They are NaN only in the pixels where x is NaN.
+
+    Args:
+        mu: (n,) each pixel's cosine of the heliocentric angle.
     """
     depths = len(physics.coordinates.log_tau) or 1
     size = max(1, _CHUNK_VALUES["cpu" if x.is_cpu else "cuda"] // (len(x) * depths))
-    chunks = zip(x.split(size, -1), covariance.split(size, -1), strict=True)
+    chunks = zip(x.split(size, -1), covariance.split(size, -1), mu.split(size), strict=True)
     parts = [_errors_of_chunk(physics, *chunk) for chunk in chunks]
     return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
 
-def _errors_of_chunk(physics: Physics, x: Tensor, covariance: Tensor) -> Maps:
+def _errors_of_chunk(physics: Physics, x: Tensor, covariance: Tensor, mu: Tensor) -> Maps:
     """Return the `physical_errors` of one chunk of pixels."""
     coordinates = physics.coordinates
     parameters = coordinates.parameters
@@ -85,12 +89,15 @@ def _errors_of_chunk(physics: Physics, x: Tensor, covariance: Tensor) -> Maps:
     unobserved = {FieldNames.with_suffix(suffix).azimuth for suffix in physics.without_azimuth}
     for name in unobserved - {*physics.fixed}:
         errors[name].fill_(ranges[name] / 12**0.5)
+    derived = DerivedMaps(physics, profiles, mu[:, None]).errors(covariance, between_nodes)
+    for name, values in derived.items():
+        errors.setdefault(name, values.nan_to_num(torch.inf, torch.inf))
     is_nan = x.isnan().any(0)[:, None]
     return {name: values.masked_fill(is_nan, torch.nan) for name, values in errors.items()}
 
 
 def _reported_maps(physics: Physics, profiles: Maps) -> Maps:
-    """Return the maps that get error bars: the parameters, and each field's b_los and b_trans."""
+    """Return the parameters and each field's b_los and b_trans, which are local in depth."""
     parameters = physics.coordinates.parameters
     values = physics.coordinates.values_of(profiles)
     maps = {parameter.name: values[parameter.name] for parameter in parameters}

@@ -77,7 +77,8 @@ def coupled_errors(
     covariance = torch.cat(parts, -1)
     if samples:
         covariance += risk.noise * _sampled_noise(linearization, free, samples, seed)[..., index]
-    return physical_errors(problem.physics, x.flatten(1)[:, index], covariance)
+    mu = problem.terms[0].inputs.mu[index]
+    return physical_errors(problem.physics, x.flatten(1)[:, index], covariance, mu)
 
 
 def _true_power(risk: RiskEstimate, penalty: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -297,7 +297,7 @@ class _PixelFit:
         return status.to(torch.uint8)
 
     def _errors(self) -> tuple[Maps, Maps]:
-        """Return the parameters' errors, and the map "effective_parameters" (n, 1)."""
+        """Return the maps' errors, and the map "effective_parameters" (n, 1)."""
         x, free, chi2 = self._solution(), self.lower < self.upper, self.chi2
         physics, prior = self.job.physics, self.pixels.depth_regularizer
         parts, counts = [], []
@@ -305,7 +305,7 @@ class _PixelFit:
             chunk = slice(start, start + self.batch)
             curvature = self.best.gram[1:, 1:, chunk]
             fit = PixelCurvature(physics, prior, x[:, chunk], curvature, free[:, chunk])
-            parts.append(fit.errors(chi2[chunk]))
+            parts.append(fit.errors(chi2[chunk], self.pixels.channels[0].inputs.mu[chunk]))
             counts.append(fit.effective_parameters())
         errors = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
         return errors, {"effective_parameters": torch.cat(counts)[:, None]}

@@ -46,8 +46,9 @@ _SMOOTHNESS = {"temperature": 1.0, "velocity": 4.0}
 #: The roughness beyond which the default depth penalty grows only logarithmically; see
 #: `Parameter.tail`.
 _TAIL = 60.0
-#: The number of pixels whose derived maps are computed together.
-_CHUNK_PIXELS = 2048
+#: The number of pixels whose derived maps are computed together, by device type. The error bars
+#: evaluate them twice for each node, and on a GPU the time goes by the number of chunks.
+_CHUNK_PIXELS = {"cpu": 2048, "cuda": 10_000}
 
 
 class LTEModel(ForwardModel):
@@ -181,9 +182,10 @@ class LTEModel(ForwardModel):
         pixels = temperature.shape[:-1]
         parts = []
         hydrostatics, medium = self._tables(temperature)
+        size = _CHUNK_PIXELS["cpu" if temperature.is_cpu else "cuda"]
         chunks = (
-            temperature.flatten(0, -2).log().split(_CHUNK_PIXELS),
-            mu.expand(*pixels, 1).flatten(0, -2).split(_CHUNK_PIXELS),
+            temperature.flatten(0, -2).log().split(size),
+            mu.expand(*pixels, 1).flatten(0, -2).split(size),
         )
         for ln_t, cosine in zip(*chunks, strict=True):
             ln_p = hydrostatics.ln_pressure(ln_t)

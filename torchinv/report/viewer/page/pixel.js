@@ -127,7 +127,7 @@ function showCurve({ name, unit, values, errors, scale, extent, remark, unseen }
   const range = extent && { range: scale === "log" ? extent.map(Math.log10) : extent };
   const layout = {
     xaxis: axis({ hoverformat: ".2f" }),
-    yaxis: axis({ type: scale, nticks: 5, hoverformat: ".4g", ...range }),
+    yaxis: axis({ type: scale, nticks: 5, hoverformat: ".4g", ...(scale === "log" && { tickformat: ".3~g" }), ...range }),
     shapes: [upright(x[state.depth]), ...unseen.map(([x0, x1]) => shade({ x0, x1, yref: "paper", y0: 0, y1: 1 }))],
   };
   return draw(curves.get(name), traces, { ...layout, ...hovering(), margin: { ...MARGIN, b: 20 } });
