@@ -15,12 +15,15 @@ from torchinv.inversion.errors.derived_errors import DerivedMaps
 from torchinv.models.coordinates import Maps
 from torchinv.models.inversion_physics import Physics
 from torchinv.models.parameters import FieldNames
+from torchinv.optim.small_matrices import diagonal
 
 #: The size of one chunk by device type, as unknowns times depths times pixels.
 _CHUNK_VALUES = {"cpu": 1 << 20, "cuda": 1 << 24}
 
 
-def physical_errors(physics: Physics, x: Tensor, covariance: Tensor, mu: Tensor) -> Maps:
+def physical_errors(
+    physics: Physics, x: Tensor, covariance: Tensor, mu: Tensor, degenerate: Tensor | None = None
+) -> Maps:
     """Return the standard deviations (n, 1 or nz) of the parameters and of all derived maps.
 
     They are propagated from the `covariance` (p, p, n) of the unknowns x (p, n), with the
@@ -30,15 +33,21 @@ def physical_errors(physics: Physics, x: Tensor, covariance: Tensor, mu: Tensor)
 
     Args:
         mu: (n,) each pixel's cosine of the heliocentric angle.
+        degenerate: (p, n) a further variance of each unknown, along combinations that leave the
+            spectra unchanged. It is added to `covariance` in place. The derived maps do not get it,
+            since it cancels in those that the spectra measure, such as the continuum.
     """
     depths = len(physics.coordinates.log_tau) or 1
     size = max(1, _CHUNK_VALUES["cpu" if x.is_cpu else "cuda"] // (len(x) * depths))
-    chunks = zip(x.split(size, -1), covariance.split(size, -1), mu.split(size), strict=True)
+    arrays = x, covariance, mu, torch.zeros_like(x) if degenerate is None else degenerate
+    chunks = zip(*(values.split(size, -1) for values in arrays), strict=True)
     parts = [_errors_of_chunk(physics, *chunk) for chunk in chunks]
     return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
 
-def _errors_of_chunk(physics: Physics, x: Tensor, covariance: Tensor, mu: Tensor) -> Maps:
+def _errors_of_chunk(
+    physics: Physics, x: Tensor, covariance: Tensor, mu: Tensor, degenerate: Tensor
+) -> Maps:
     """Return the `physical_errors` of one chunk of pixels."""
     coordinates = physics.coordinates
     parameters = coordinates.parameters
@@ -55,6 +64,8 @@ def _errors_of_chunk(physics: Physics, x: Tensor, covariance: Tensor, mu: Tensor
         totals = {name: values.sum() for name, values in maps.items()}
 
     between_nodes = variance_between_nodes(coordinates, x)
+    derived = DerivedMaps(physics, profiles, mu[:, None]).errors(covariance, between_nodes)
+    diagonal(covariance).add_(degenerate)
 
     def standard_deviation(total: Tensor) -> Tensor:
         """Return the standard deviation (n, 1 or nz) of the map whose sum is `total`."""
@@ -89,7 +100,6 @@ def _errors_of_chunk(physics: Physics, x: Tensor, covariance: Tensor, mu: Tensor
     unobserved = {FieldNames.with_suffix(suffix).azimuth for suffix in physics.without_azimuth}
     for name in unobserved - {*physics.fixed}:
         errors[name].fill_(ranges[name] / 12**0.5)
-    derived = DerivedMaps(physics, profiles, mu[:, None]).errors(covariance, between_nodes)
     for name, values in derived.items():
         errors.setdefault(name, values.nan_to_num(torch.inf, torch.inf))
     is_nan = x.isnan().any(0)[:, None]

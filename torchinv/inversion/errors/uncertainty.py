@@ -61,7 +61,7 @@ def coupled_errors(
     # An unknown that neither the data nor its neighbours constrain may lie anywhere in its range.
     uniform_prior = problem.uniform_prior_precision[:, None, None]
     texture = _texture(linearization, x)
-    parts = [x.new_zeros(len(x), len(x), 0)]
+    parts, degenerate = [x.new_zeros(len(x), len(x), 0)], [x.new_zeros(len(x), 0)]
     for chunk, inverse in covariances(linearization, free.flatten(1), index):
         penalty = penalty_curvature(linearization, problem.weights, chunk)
         gain = 1 if problem.local is None else problem.local.gains.flatten(1)[:, None, chunk]
@@ -72,13 +72,14 @@ def coupled_errors(
             factors -= risk.noise * penalty
         for row, factor in zip(inverse, factors, strict=True):
             covariance.addcmul_(row[:, None], row * factor)
-        diagonal(covariance).addcmul_(diagonal(inverse).square(), removed * thermal_power)
+        degenerate.append(modes.share @ (diagonal(inverse).square() * removed * thermal_power))
         parts.append(modes.share @ covariance)
     covariance = torch.cat(parts, -1)
     if samples:
         covariance += risk.noise * _sampled_noise(linearization, free, samples, seed)[..., index]
     mu = problem.terms[0].inputs.mu[index]
-    return physical_errors(problem.physics, x.flatten(1)[:, index], covariance, mu)
+    unknowns = x.flatten(1)[:, index]
+    return physical_errors(problem.physics, unknowns, covariance, mu, torch.cat(degenerate, -1))
 
 
 def _true_power(risk: RiskEstimate, penalty: Tensor) -> tuple[Tensor, Tensor, Tensor]:
