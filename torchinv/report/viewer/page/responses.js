@@ -1,6 +1,6 @@
 // The display of the chosen pixel's response functions to one map: an image for each window and Stokes parameter.
 
-import { $, axis, draw, element, minus, title } from "./common.js";
+import { $, axis, draw, element, title } from "./common.js";
 import { MARGIN, shade, tickStep } from "./pixel.js";
 
 const rows = new Map(); // The heading and the plot of each Stokes parameter, by the window's name.
@@ -30,7 +30,7 @@ function newRow({ components }) {
 function showImages({ window, components, wavelength: x, peaks, values }, { unit, unseen, colours, windows }, { logTau: y }) {
   const colorscale = colours.map((stop, k) => [k / (colours.length - 1), stop]);
   return rows.get(window).map(({ heading, plot }, s) => {
-    const peak = peaks[s] ? ` peak ${peaks[s].toExponential(1).replace("-", minus("-"))}${unit && ` per ${unit}`}` : " no response";
+    const peak = peaks[s] ? ` ±${peaks[s].toExponential(1).replace("-", "−")}${unit && ` per ${unit}`}` : " no response";
     heading.replaceChildren(`${windows.length > 1 ? window : "Stokes"} ${components[s]}`, element("span", { className: "muted" }, peak));
     heading.title = heading.textContent;
     const hovertemplate = "%{x:.3f} Å, log τ = %{y:.2f}: %{z:.3f} of the peak<extra></extra>";
