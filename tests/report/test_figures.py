@@ -184,4 +184,4 @@ def test_long_titles_do_not_overprint(shape):
     figure.canvas.draw()
     boxes = [own.title.get_window_extent() for own in axes]
     assert [box.count_overlaps(boxes) for box in boxes] == [1] * len(boxes)
-    assert "above each pixel's own" in axes[4].get_title().replace("\n", " ")
+    assert "above each pixel's own" in axes[2].get_title().replace("\n", " ")

@@ -190,7 +190,7 @@ def _unseen_note(source: PlotSource, name: str, plane: int, options: PanelOption
     box = region_slices(source.grid, options.region or grid_bounds(source.grid), _NOTE_SIDE)
     unseen = read_unseen(source, name, options.frame, box, plane)
     percent = 0 if unseen is None or not unseen.size else round(100 * unseen.mean())
-    return f", {percent}\N{NO-BREAK SPACE}% unseen" if percent else ""
+    return f", {percent} % unseen" if percent else ""
 
 
 def _wavelength_indices(layer: MapLayer, letter: str, options: PanelOptions) -> list[int]:

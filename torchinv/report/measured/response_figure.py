@@ -1,6 +1,7 @@
 """The figure of one pixel's response functions in one window."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -78,7 +79,11 @@ def response_figure(
     )
     if is_image:
         scale = ScalarMappable(Normalize(-1, 1), _COLOURS)
-        size = {"aspect": 8 * len(responses), "pad": 0.015, "shrink": min(1, 3 / len(responses))}
+        size: dict[str, Any] = {
+            "aspect": 8 * len(responses),
+            "pad": 0.015,
+            "shrink": min(1, 3 / len(responses)),
+        }
         figure.colorbar(
             scale, ax=grid, label="Response / the panel's peak", ticks=[-1, 0, 1], **size
         )

@@ -1,6 +1,7 @@
 """The depths at which the lines hardly respond to a map, so that its values come from the prior."""
 
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
@@ -40,7 +41,7 @@ def sensitivity_names(name: str, maps: Collection[str]) -> list[str]:
 
 
 def read_unseen(
-    source: PlotSource, name: str, frame: int, pixels: tuple, plane: int | slice = ALL
+    source: PlotSource, name: str, frame: int, pixels: tuple[Any, Any], plane: int | slice = ALL
 ) -> np.ndarray | None:
     """Return a mask of where the sensitivity to the map `name` is below `MIN_SENSITIVITY`.
 

@@ -237,6 +237,7 @@ class ViewerApi:
         name = query.get("name") or model.rows[0]
         check_choice("name", name, model.rows)
         maps = source.result.model
+        assert maps.log_tau is not None
         return {
             "names": model.rows,
             "name": name,
