@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from torchinv.io.simulation_cube import from_simulation
     from torchinv.models import LTE, ForwardModel, MilneEddington
     from torchinv.report.comparison import compare
+    from torchinv.report.measured.pixel_responses import response_functions
     from torchinv.runs.api import invert
 
 __all__ = [
@@ -63,6 +64,7 @@ __all__ = [
     "load",
     "load_model",
     "load_result",
+    "response_functions",
     "synthesize",
 ]
 
@@ -75,6 +77,7 @@ _DEFINING_MODULES = {
     "ForwardModel": "models",
     "invert": "runs.api",
     "synthesize": "inversion.methods.synthesis",
+    "response_functions": "report.measured.pixel_responses",
     "compare": "report.comparison",
     "disambiguate": "io",
     "from_arrays": "io",
@@ -97,6 +100,7 @@ PROVIDERS.update(
     as_html="torchinv.report.representations:as_html",
     plot="torchinv.report.plotting:plot",
     plot_pixel="torchinv.report.plotting:plot_pixel",
+    plot_responses="torchinv.report.plotting:plot_responses",
 )
 
 
