@@ -49,6 +49,15 @@ def invert(observation, method, **model):
     return result, time.process_time() - began
 
 
+def invert_as_sir(observation, method):
+    """As `invert`, with the classical radiative damping that SIR gives every line."""
+    lines = (Path(torchinv.__file__).parent / "data" / "lines.toml").read_text().splitlines(True)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "lines.toml"
+        path.write_text("".join(line for line in lines if not line.startswith("radiative_width")))
+        return invert(observation, method, catalogue=str(path))
+
+
 def atmosphere(path: Path, group: str = "model") -> torchinv.Atmosphere:
     with h5py.File(path) as file:
         maps = {name: file[group][name][()] for name in torchinv.LTE.rows}
@@ -125,7 +134,7 @@ def forget_opacities() -> None:
 
 def pixels(data: Path, options) -> None:
     observation, path = torchinv.load(data / "lte" / "pixels.h5"), data / "lte" / "pixels_truth.h5"
-    result, seconds = invert(observation, "pixelwise")
+    result, seconds = invert_as_sir(observation, "pixelwise")
     chi2, truth = pixel_chi2(observation, result), atmosphere(path)
     print(
         f"pixels: median chi2 {np.median(chi2):.3f}, {100 * np.mean(chi2 < 1.5):.1f} % below 1.5, "

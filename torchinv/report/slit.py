@@ -1,14 +1,15 @@
 """Draws slit data, whose maps have a single row or column, as curves along the slit."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from torchinv.data import Grid
 from torchinv.report.map_styles import MapStyle
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 #: The depths at which a stratified slit is drawn by default, as log tau.
 SLIT_DEPTHS = (0.0, -1.0, -2.0)
@@ -72,8 +73,11 @@ def curve_limits(curves: Sequence[SlitCurve], map_style: MapStyle) -> tuple[floa
     return (0.0 if map_style.span == "positive" and low >= 0 else low - margin), high + margin
 
 
-def draw_slit(axes: Axes, curves: Sequence[SlitCurve], grid: Grid, map_style: MapStyle) -> None:
+def draw_slit(axes: "Axes", curves: Sequence[SlitCurve], grid: Grid, map_style: MapStyle) -> None:
     """Draw `curves` against the position along the slit in arcsec, with any legend."""
+    # The summary of a result needs this module too, and must not wait for matplotlib.
+    from matplotlib.ticker import MaxNLocator, ScalarFormatter
+
     draw_curves(axes, curves, grid, map_style)
     position = slit_coordinate(grid)[1]
     half_pixel = abs(position[1] - position[0]) / 2
@@ -90,7 +94,7 @@ def draw_slit(axes: Axes, curves: Sequence[SlitCurve], grid: Grid, map_style: Ma
         axes.legend(fontsize="x-small", frameon=True, edgecolor="none", **compact)
 
 
-def draw_curves(axes: Axes, curves: Sequence[SlitCurve], grid: Grid, map_style: MapStyle) -> None:
+def draw_curves(axes: "Axes", curves: Sequence[SlitCurve], grid: Grid, map_style: MapStyle) -> None:
     """Add `curves` to `axes`, as joined points with error bars of one standard deviation."""
     position = slit_coordinate(grid)[1]
     size = 2.5 if len(position) <= _FEW_PIXELS else 0.9

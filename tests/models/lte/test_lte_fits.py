@@ -81,7 +81,7 @@ def test_cubes_are_drawn_and_exported(stored, tmp_path, monkeypatch):
 def test_sirs_pixels_come_back(shared_data):
     folder = shared_data / "lte"
     observation = torchinv.load(folder / "pixels.h5")
-    result, _ = benchmark.invert(observation, "pixelwise")
+    result, _ = benchmark.invert_as_sir(observation, "pixelwise")
     assert np.mean(benchmark.pixel_chi2(observation, result) < 1.5) >= 0.99
     truth, sirs = (
         benchmark.atmosphere(folder / "pixels_truth.h5", k) for k in ("model", "sir/model")
