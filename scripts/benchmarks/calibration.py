@@ -50,7 +50,7 @@ def run(label, observation, truth=None, **settings):
     """Invert with default settings, and print a line."""
     result = torchinv.invert(observation, **settings)
     cells = "" if truth is None else errors(result.model, truth)
-    effort = f"{result.statistics['steps']} steps, {result.statistics['seconds']:.1f} s"
+    effort = f"{result.statistics.get('steps', '-')} steps, {result.statistics['seconds']:.1f} s"
     print(f"  {label:<22} chi2 {result.chi2:.3f}{cells}  ({effort})", flush=True)
     return result
 
