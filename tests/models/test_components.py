@@ -41,6 +41,17 @@ def test_a_field_in_a_quarter_of_the_pixel_is_found():
     assert found == pytest.approx([0.75, 1400, -0.5], rel=0.1)
 
 
+def test_a_first_guess_whose_second_component_is_the_larger_keeps_its_spectra():
+    names = [name + suffix for suffix in ("", "_2") for name in torchinv.PARAMETERS[:4]]
+    other = [900, 130, 100, 2]
+    values = dict(zip([*names, *torchinv.PARAMETERS[4:]], ELEMENT + other + THERMAL, strict=True))
+    maps = {name: np.full((2, 3), float(v)) for name, v in (values | {"share_2": 0.7}).items()}
+    init, no_steps = torchinv.Atmosphere(maps, torchinv.Grid((2, 3))), {"max_steps": 0}
+    observation = mixed(0.7, ELEMENT, other)
+    result = torchinv.invert(observation, "pixelwise", init=init, model=TWO, solver=no_steps)
+    assert result.chi2 < 1.1 and result.model["share_2"] == pytest.approx(0.3)
+
+
 @pytest.mark.slow
 def test_opposite_polarities_are_found_with_tied_parameters():
     result = fit(mixed(0.4, ELEMENT, [1100, 150, 100, 1.5]), ties={"components": ["thermal"]})
@@ -82,6 +93,8 @@ def test_the_bic_counts_stratified_components(seed):
 @pytest.mark.parametrize(
     ("model", "message"),
     [
+        ({"fixed": {"share_2": 75}}, "holds 75. Give values from 0 to 1"),
+        ({"bounds": {"share_2": [10, 90]}}, "from 0 to 1"),
         ({"components": 3}, "Give 1 or 2"),
         ({"components": 1, "ties": {"components": ["field"]}}, "needs model.components=2"),
         ({"ties": {"components": ["velocty"]}}, "Did you mean 'velocity'"),

@@ -12,6 +12,7 @@ from tests.runs.tools import Launch
 from torchinv import Observation, Window
 from torchinv.cli import main
 from torchinv.data.lines import find_lines
+from torchinv.inversion.calibration import calibrated
 
 pytestmark = pytest.mark.slow
 
@@ -40,6 +41,16 @@ def test_the_strength_is_found_within_its_error(method):
     value, error = result.metadata["log_gf"]["fe6302"]
     assert abs(value - TRUE) < 4 * error < 0.005
     assert result.chi2 < 1.1 and result.diagnosis == ()
+
+
+def test_the_strength_goes_on_to_later_fits_or_is_missed_aloud(caplog):
+    observation = observe(0)
+    result = torchinv.invert(observation, "pixelwise", calibrate=["log_gf"], compile="always")
+    again = torchinv.invert(calibrated(observation, result), "pixelwise", init=result)
+    assert again.chi2 == pytest.approx(result.chi2, rel=1e-3) and "log gf" not in caplog.text
+    with pytest.warns(torchinv.FitWarning):
+        torchinv.invert(observation, "pixelwise", init=result, solver={"max_steps": 0})
+    assert "init fitted a log gf of -1.030 for fe6302" in caplog.text
 
 
 def test_the_error_bar_is_the_scatter_over_the_noise():

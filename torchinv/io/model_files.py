@@ -150,6 +150,7 @@ def _on_observed_grid(model: Atmosphere, like: Observation | None) -> Atmosphere
     if grid.shape != shape:
         raise InputError(
             f"the model has shape {shape} and no grid of its own, while the observation has "
-            f"{like.finest.grid.shape}. Give a model of the same field."
+            f"{like.finest.grid.shape}. Give a model of the same pixels; data.crop does not apply "
+            "to it."
         )
     return replace(model, grid=grid)

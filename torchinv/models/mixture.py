@@ -194,8 +194,17 @@ class Mixture(ForwardModel):
         )
 
     def with_twins(self, maps: Mapping[str, Tensor]) -> Maps:
-        """Return `maps`, with the first component's in place of any that the second lacks."""
-        return {name + SECOND: maps[name] for name in self.own if name in maps} | dict(maps)
+        """Return `maps`, with the first component's in place of any that the second lacks.
+
+        Components that can change places do so wherever the second is the larger one.
+        """
+        maps = {name + SECOND: maps[name] for name in self.own if name in maps} | dict(maps)
+        if not (self.is_symmetric and SHARE in maps):
+            return maps
+        swapped = {SHARE: 1 - maps[SHARE]}
+        for name in (name for name in self.own if name in maps):
+            swapped |= {name: maps[name + SECOND], name + SECOND: maps[name]}
+        return maps | {k: torch.where(maps[SHARE] > 0.5, v, maps[k]) for k, v in swapped.items()}
 
     def _second_name(self, name: str) -> str:
         """Return the name of the second component's map of its parameter `name`."""

@@ -36,6 +36,10 @@ def make_components(settings: ModelSettings, survey: Survey) -> ForwardModel:
     if settings.components == 1 and not is_shorthand:
         if TIES_KEY in settings.ties:
             raise InputError(f"model.ties.{TIES_KEY} needs model.components=2. Add that.")
+        nodes = settings.options.get("nodes")
+        for key in nodes if isinstance(nodes, Mapping) and settings.physics == "lte" else ():
+            if str(key).endswith(SECOND):
+                raise InputError(f"model.options.nodes.{key} needs model.components=2. Add that.")
         return make_model(settings.physics, survey, settings.options)
     options, second_options = dict(settings.options), dict(settings.options)
     has_own_options = False

@@ -6,6 +6,7 @@ quantities that the user names: Cartesian, cylindrical (`b_los`, `b_trans`, `azi
 """
 
 import logging
+import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
@@ -21,6 +22,20 @@ from torchinv.models.parameters import FieldNames, Parameter
 from torchinv.utils.numeric_input import real_numbers
 
 log = logging.getLogger(__name__)
+
+#: The setting that gives a model each optional map.
+OPTIONAL_MAPS = {
+    "macroturbulence": "model.macroturbulence=true",
+    "filling_factor": "model.stray_light",
+    "share_2": "model.components=2",
+}
+#: The fractions of a pixel, and the other quantities that have a limited range by definition.
+_FRACTIONS = ("share", "filling_factor")
+_RANGES: dict[str, tuple[float, float]] = dict.fromkeys(_FRACTIONS, (0, 1)) | {
+    "inclination": (0, 180)
+}
+_RANGES |= dict.fromkeys(("field_strength", "b_trans"), (0, math.inf))
+_RANGES |= dict.fromkeys(("microturbulence", "macroturbulence"), (0, math.inf))
 
 
 def constrainable_names(parameters: Sequence[Parameter]) -> list[str]:
@@ -50,7 +65,8 @@ def choose_coordinates(
     """
     for key in ("fixed", "bounds"):
         for name in getattr(settings, key):
-            check_choice(f"model.{key}", name, constrainable_names(parameters))
+            _check_name(key, name, constrainable_names(parameters))
+            _check_range(key, name, getattr(settings, key)[name])
     constrained = {*settings.fixed, *settings.bounds}
     forms = {
         suffix: _field_form(FieldNames.with_suffix(suffix), constrained, {*constrained, *named})
@@ -111,6 +127,30 @@ def is_zero(value: Any) -> bool:
 def is_single_pixel(model: Atmosphere) -> bool:
     """Tell whether `model` is one pixel without a time, which then stands for every pixel."""
     return model.shape == (1, 1)
+
+
+def _check_name(key: str, name: str, known: Sequence[str]) -> None:
+    """Refuse a `name` in `model.fixed` or `model.bounds` that is not among the `known` ones."""
+    optional = "share_2" if str(name).removesuffix("_2") in known else name
+    if name not in known and optional in OPTIONAL_MAPS and optional not in known:
+        raise InputError(f"model.{key}.{name} needs {OPTIONAL_MAPS[optional]}. Add that.")
+    check_choice(f"model.{key}", name, known)
+
+
+def _check_range(key: str, name: str, value: Any) -> None:
+    """Refuse fixed values, or the bounds of a fraction, that the quantity cannot take."""
+    quantity = name.removesuffix("_2")
+    if quantity not in (_RANGES if key == "fixed" else _FRACTIONS):
+        return
+    if isinstance(value, Atmosphere):
+        value = value.maps.get(name)
+    if not isinstance(value, Real | list | tuple | np.ndarray):
+        return  # A map on disk is not read for this.
+    values = real_numbers(value, f"model.{key}.{name} is not numeric. Give numbers.")
+    lower, upper = _RANGES[quantity]
+    if (outside := values[(values < lower) | (values > upper)]).size:
+        allowed = f"of at least {lower}" if upper == math.inf else f"from {lower} to {upper}"
+        raise InputError(f"model.{key}.{name} holds {outside[0]:g}. Give values {allowed}.")
 
 
 def _field_form(field: FieldNames, constrained: set[str], named: set[str]) -> str:

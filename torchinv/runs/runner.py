@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchinv.data import Atmosphere, Callback, InputError, Observation, Result, Settings
+from torchinv.data.result import LOG_GF
 from torchinv.data.settings import describe_settings
 from torchinv.data.unit_checks import check_model, find_unit_mistakes
 from torchinv.devices import selection
@@ -25,6 +26,7 @@ from torchinv.inversion.methods.first_guess import FirstGuess
 from torchinv.inversion.setup.job import Job, prepare
 from torchinv.io import disambiguate, load, load_result
 from torchinv.io.fitted_observation import noise_signature, with_signatures
+from torchinv.models.user_constraints import OPTIONAL_MAPS
 from torchinv.parallel.ranks import Ranks
 from torchinv.parallel.stopping import RankLost, Stopped, deferring_signals, stop_on_signals
 from torchinv.runs.assembly import read_into_memory
@@ -256,6 +258,17 @@ def _check_given_models(job: Job, guess: FirstGuess) -> None:
         names = job.physics.families[0].names
         if missing := [name for name in names if name not in guess.atmosphere.maps]:
             log.info("init has no %s; first guesses stand in.", ", ".join(missing))
+        fitted = {parameter.name for parameter in job.physics.coordinates.parameters}
+        for name in sorted((OPTIONAL_MAPS.keys() & guess.atmosphere.maps.keys()) - fitted):
+            log.warning("init has a %s, which is ignored without %s.", name, OPTIONAL_MAPS[name])
+    for line in job.physics.model.survey.lines if LOG_GF not in settings.calibrate else ():
+        earlier, _ = guess.calibration.get(LOG_GF, {}).get(line.name, (line.log_gf, 0))
+        if earlier != line.log_gf:
+            message = (
+                "init fitted a log gf of %.3f for %s, but this fit uses the catalogue's %.3f. Add "
+                "calibrate=[log_gf], or put the value in model.catalogue."
+            )
+            log.warning(message, earlier, line.name, line.log_gf)
     given = {"init": guess.given, "regularization.prior": settings.regularization.prior}
     for label, model in given.items():
         if isinstance(model, Atmosphere):

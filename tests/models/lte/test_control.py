@@ -1,5 +1,7 @@
 """Fixed stratifications, bounds and nodes by any name of the field, and standard atmospheres."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -44,9 +46,8 @@ def test_the_command_line_takes_sirs_files(observed, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     observation, truth = observed
     observation.save("in.h5")
-    table = np.ones((LOG_TAU.size, 11))
-    table[:, 0], table[:, 1] = LOG_TAU, truth["temperature"][0, 1]
-    np.savetxt("one.mod", table[::-1], header="0 1 0", comments="")
+    torchinv.io.save(replace(truth, units={"temperature": "K"}), "truth.h5")
+    assert main(["export", "truth.h5", "pixel=[0,1]", "output=one.mod"]) == 0
     np.savetxt("velocity.txt", truth["velocity"][0, 0])
     intensity = np.linspace(0.7, 0.9, WAVELENGTH.size)
     np.savetxt("stray.per", np.c_[1 + 0 * intensity, WAVELENGTH, intensity, np.zeros((60, 3))])
@@ -59,6 +60,42 @@ def test_the_command_line_takes_sirs_files(observed, tmp_path, monkeypatch):
     np.testing.assert_allclose(model["velocity"][0, 1], truth["velocity"][0, 0], atol=1e-5)
     found = torchinv.load_result("out.h5").fits["w"].stokes[0, 0, 0]
     np.testing.assert_allclose(found, intensity, atol=0.01)
+
+
+def test_two_of_sirs_models_start_two_components(observed, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    observation, truth = observed
+    observation.save("in.h5")
+    broad = replace(truth, maps=truth.maps | {"macroturbulence": np.ones((1, 2))})
+    for column, name in enumerate(("a.mod", "b.mod")):
+        torchinv.io.export(broad, name, pixel=(0, column))
+    words = ["model.physics=lte", "model.components=2", "method=pixelwise", "solver.max_steps=0"]
+    assert (
+        main(["invert", "in.h5", "output=out.h5", "init=a.mod", "init.second=b.mod", *words]) == 0
+    )
+    assert "ignored without model.macroturbulence=true" in "".join(capsys.readouterr())
+    start = load_model("out.h5").at_depth(-1)
+    found = [start[name][0, 0] for name in ("b_los", "b_los_2")]
+    assert found == pytest.approx(truth.at_depth(-1)["b_los"][0], rel=0.01)
+
+
+def test_an_exported_model_gets_the_hsras_pressures(tmp_path):
+    rows = torchinv.LTE(WAVELENGTH, LINES, LOG_TAU).quiet_sun().numpy()[:, None, None]
+    maps = dict(zip(torchinv.LTE.rows, rows, strict=True))
+    torchinv.io.export(Atmosphere(maps, Grid((1, 1)), log_tau=LOG_TAU), tmp_path / "hsra.mod")
+    surface = load_model(tmp_path / "hsra.mod").at_depth(0)
+    # Gingerich et al. (1971) give these at tau = 1.
+    assert surface["gas_pressure"].item() == pytest.approx(1.31e5, rel=0.05)
+    assert surface["electron_pressure"].item() == pytest.approx(56.4, rel=0.1)
+
+
+@pytest.mark.parametrize("level", [0.85, 1.16, 2e4])
+def test_a_single_pixel_is_not_taken_for_the_quiet_sun(observed, level):
+    stokes = observed[0].windows[0].stokes[0, 0]
+    stokes = level * stokes / stokes[0].max()
+    loaded = torchinv.from_arrays(stokes, WAVELENGTH, axes="sw")
+    assert loaded.windows[0].stokes.max() == pytest.approx(level if level < 3 else 1, abs=0.02)
+    assert (loaded.intensity_scale == "arbitrary") == (level > 3)
 
 
 @pytest.mark.parametrize("model", [{"components": 2}, {"physics": "milne_eddington"}])
@@ -102,6 +139,11 @@ def test_a_standard_atmosphere_starts_the_fit(observed, name, kelvin, gauss):
         ({"fixed": {"temperature": np.full(10, 5000.0)}}, r"53 depths.*\(53,\) or \(1, 2, 53\)"),
         ({"fixed": {"b_los": 0, "inclination": 90}}, "depend on each other"),
         ({"options": {"nodes": {"b_los": 2, "field_strength": 2}}}, "Describe the field either"),
+        ({"fixed": {"inclination": 200}}, "from 0 to 180"),
+        ({"fixed": {"microturbulence": -1}}, "of at least 0"),
+        ({"fixed": {"macroturbulence": 2}}, "needs model.macroturbulence=true"),
+        ({"fixed": {"field_strength_2": 0}}, "needs model.components=2"),
+        ({"options": {"nodes": {"temperature_2": 2}}}, "needs model.components=2"),
         ({"options": {"nodes": {"velocity": 0}}}, "belongs in model.fixed"),
     ],
 )

@@ -2,12 +2,14 @@
 
 import logging
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torchinv.data import InputError, Observation, check_choice
+import numpy as np
+
+from torchinv.data import Atmosphere, InputError, Observation, check_choice
 from torchinv.io import file_kind, load_model, load_result
 from torchinv.io.files.guards import prefixing_errors, translating_errors
 
@@ -30,6 +32,7 @@ class InitConfig:
             trained network), custom (your own code), or the path of an earlier result or a model
             file. auto is classical, unless init.weights or init._target_ is given. init=... is
             short for this key.
+        second: a model file for the second of two components, if `source` is one for the first.
         weights: the file of a network's weights: for init=neural one from `torchinv train`, and for
             init=custom a safetensors file with your module's state.
         _target_: the dotted name of your class or function for init=custom. It is imported and
@@ -43,12 +46,17 @@ class InitConfig:
     _target_: str | None = None
     _partial_: bool = False
     arguments: dict[str, Any] = field(default_factory=dict)
+    second: str | None = None
 
     def __post_init__(self) -> None:
         if "/" not in self.source and "." not in self.source and not os.path.lexists(self.source):
             check_choice("init (a name, or an earlier result's path)", self.source, FIRST_GUESSES)
         if self.source == "auto" and (self._target_ or self.weights):
             self.source = "custom" if self._target_ else "neural"
+        if self.second and self.source in FIRST_GUESSES:
+            raise InputError(
+                "init.second needs a model file for the first component. Add init=FILE."
+            )
         if self.source == "neural" and not self.weights:
             raise InputError("init.weights is missing. Give the file that `torchinv train` wrote.")
         if self.source == "custom" and not self._target_:
@@ -73,10 +81,27 @@ def load_first_guess(init: InitConfig, observation: Observation) -> Any:
         return None if init.source == "auto" else init.source
     if init.source.endswith(".safetensors"):
         raise InputError(f"init: for a network, give init=neural init.weights={init.source}")
+    if init.second:
+        with prefixing_errors("init"):
+            first, second = (load_model(k, like=observation) for k in (init.source, init.second))
+            return _as_two_components(first, second)
     with prefixing_errors("init"):
         if file_kind(init.source) == "result":
             return load_result(init.source, defer=True)  # Its spectra are large, and not needed.
         return load_model(init.source, like=observation)
+
+
+def _as_two_components(first: Atmosphere, second: Atmosphere) -> Atmosphere:
+    """Join two atmospheres on the same pixels and depths, each of which fills half of a pixel."""
+    if "share_2" in first.maps or "share_2" in second.maps:
+        raise InputError("a model has two components already. Leave init.second out.")
+    depths = [[] if model.log_tau is None else model.log_tau for model in (first, second)]
+    if first.shape != second.shape or not np.array_equal(*depths):
+        raise InputError("init.second has other pixels or depths. Give those of the first model.")
+    maps = {f"{name}_2": values for name, values in second.maps.items()}
+    units = {f"{name}_2": unit for name, unit in second.units.items()}
+    maps["share_2"] = np.full(first.shape, 0.5)
+    return replace(first, maps=first.maps | maps, units=first.units | units)
 
 
 def _build_custom_guess(init: InitConfig) -> Any:

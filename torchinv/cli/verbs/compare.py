@@ -60,7 +60,8 @@ def run(config: Config) -> None:
         drawn, skipped = comparison_figures(comparison, config.panels, config.log_tau, config.frame)
         figures = {f"{name}.{config.format}": figure for name, figure in drawn.items()}
         for name in skipped:
-            log.warning("%s: no difference is drawn, since the fits share no map or area.", name)
+            maps = "none of the `panels`" if config.panels else "no map"
+            log.warning("%s: no difference is drawn: the fits share %s, or no area.", name, maps)
     folder = output_folder(config.output, [_TABLE_FILE, *figures], files_named(config))
     with atomic_write(folder / _TABLE_FILE) as temporary:
         temporary.write_text(table + "\n", "utf-8", "backslashreplace")

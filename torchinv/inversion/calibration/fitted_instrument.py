@@ -3,13 +3,14 @@
 The observation may be on disk.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from torchinv.data import InputError, Observation, Result, Window
+from torchinv.data.lines import custom_line_tables, find_lines
 from torchinv.data.result import LOG_GF, calibration_table
 from torchinv.inversion.calibration.corrections import (
     Values,
@@ -29,8 +30,9 @@ def calibrated(observation: Observation, result: Result) -> Observation:
     """Return `observation` corrected for the instrument parameters that `result` fitted.
 
     The windows get the fitted geometry, PSF and wavelengths, and the gain and the stray light are
-    removed from their data, which are read into memory. `observation` must have the windows and
-    pixels of the one that was fitted, but may have other frames.
+    removed from their data, which are read into memory. They keep their lines with any fitted
+    log gf, which only `model.catalogue` overrides. `observation` must have the windows and pixels
+    of the one that was fitted, but may have other frames.
     """
     for window in observation.windows:
         fit = result.fits.get(window.name)
@@ -40,8 +42,19 @@ def calibrated(observation: Observation, result: Result) -> Observation:
                 "Give the observation that was calibrated."
             )
     table = calibration_table(result)
-    windows = FittedInstrument(observation.windows, table).corrected_windows()
-    return replace(observation, windows=tuple(window.loaded() for window in windows))
+    instrument = FittedInstrument(observation.windows, table)
+    windows = [window.loaded() for window in instrument.corrected_windows()]
+    if instrument.log_gf:
+        catalogue = result.config.get("model", {}).get("catalogue")
+        windows = [_with_log_gf(window, instrument.log_gf, catalogue) for window in windows]
+    return replace(observation, windows=tuple(windows))
+
+
+def _with_log_gf(window: Window, log_gf: Mapping[str, float], catalogue: str | None) -> Window:
+    """Return `window` with its lines from `catalogue`, and their `log_gf`, in its metadata."""
+    lines = find_lines(window.lines, catalogue, window.metadata)
+    tables = custom_line_tables(replace(k, log_gf=log_gf.get(k.name, k.log_gf)) for k in lines)
+    return replace(window, metadata=window.metadata | {"catalogue": tables})
 
 
 @dataclass(frozen=True)

@@ -51,7 +51,7 @@ _ALLOWED_SUFFIXES = {
 
 
 def export(
-    result: Result,
+    result: Result | Atmosphere,
     path: str | PathLike[str],
     format: str | None = None,
     frame: int | None = None,
@@ -74,7 +74,7 @@ def export(
       into a second file, NAME_2.mod beside NAME.mod.
 
     Args:
-        result: what `invert` or `load_result` returned.
+        result: what `invert` or `load_result` returned, or an `Atmosphere`.
         path: the file to write. A FITS file may also end in .fts or .fits.gz.
         format: one of the names above. By default .fits means "fits", .mod means "sir" for a
             stratified model and otherwise "pmilos", and any other suffix means its only format.
@@ -90,12 +90,13 @@ def export(
     >>> from torchinv import Grid
     >>> from torchinv.experiments import make_scene
     >>> model = make_scene(Grid((4, 6), pixel_scale=(0.1, 0.1)))
-    >>> result = Result(model, {}, {}, 1.0, "", 1.0)  # A stand-in for the result of `invert`.
-    >>> export(result, "maps.npz")
+    >>> export(model, "maps.npz")
     >>> with np.load("maps.npz") as maps:
     ...     maps["field_strength"].shape
     (4, 6)
     """
+    if isinstance(result, Atmosphere):
+        result = Result(result, {}, {}, np.nan, "", result.mu)
     path = Path(path)
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix.replace(".fts", ".fits")
     is_stratified = suffix == ".mod" and result.model.log_tau is not None

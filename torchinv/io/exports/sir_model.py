@@ -55,6 +55,12 @@ def mod_text(model: Atmosphere, q_angle: float, share: float = 1.0) -> str:
         q_angle: the direction of +Q in degrees, which is subtracted from the azimuth.
         share: the fraction of the pixel that this component fills.
     """
+    if (
+        model.log_tau is not None
+        and model.unit("temperature") == "K"
+        and "temperature" in model.maps
+    ):
+        model = _with_pressures(model)
     lacking = [
         name
         for name, (unit, _) in COLUMNS.items()
@@ -85,6 +91,34 @@ def mod_text(model: Atmosphere, q_angle: float, share: float = 1.0) -> str:
         for depth, *row in zip(depths, *columns.values(), strict=True)
     ]
     return "\n".join(["".join(f"{value:12.6f}" for value in head), *rows, ""])
+
+
+def _with_pressures(model: Atmosphere) -> Atmosphere:
+    """Return one stratified pixel with any of the pressures, density and height that it lacks.
+
+    Without a gas pressure of its own, it is taken to be hydrostatic.
+    """
+    assert model.log_tau is not None
+    if COLUMNS.keys() <= model.maps.keys():
+        return model
+    import torch
+
+    from torchinv.models.lte.depths import DepthGrid
+    from torchinv.models.lte.hydrostatics import Hydrostatics
+
+    order = np.argsort(model.log_tau)
+
+    def ln(name: str) -> torch.Tensor:
+        values = np.broadcast_to(np.asarray(model[name][0, 0], np.float64), order.shape)
+        return torch.from_numpy(values[order]).log()[None]
+
+    ln_t = ln("temperature")
+    gas = Hydrostatics(DepthGrid(tuple(model.log_tau[order].tolist())), (), None, ln_t)
+    ln_p = ln("gas_pressure") if "gas_pressure" in model.maps else gas.ln_pressure(ln_t)
+    derived = gas.stratification(ln_t, ln_p)
+    maps = {name: values.numpy()[None, :, order.argsort()] for name, values in derived.items()}
+    units = {name: COLUMNS[name][0] for name in maps if name not in model.maps}
+    return replace(model, maps=maps | model.maps, units=model.units | units)
 
 
 def is_mod(path: Path) -> bool:

@@ -17,6 +17,8 @@ from torchinv.utils.robust_statistics import mean_of_finite
 _BLACK_LEVEL = 0.02
 #: The range of a measured continuum that passes for the quiet Sun in normalised data.
 _MIN_QUIET_LEVEL, _MAX_QUIET_LEVEL = 0.85, 1.2
+#: The largest continuum of a single pixel, such as a bright point, in normalised data.
+_MAX_PIXEL_LEVEL = 3.0
 #: The peak polarisation, over the continuum, that sunspots exceed and the quiet Sun does not.
 _STRONG_POLARISATION = 0.04
 
@@ -109,6 +111,12 @@ def normalise(draft: WindowDraft, options: LoadOptions) -> float:
             "Stokes I has no positive continuum. Check data.axes, or give data.normalize=LEVEL."
         )
     draft.intensity_scale = options.intensity_scale or "local"
+    if options.normalize is None and draft.stokes.shape[-4:-2] == (1, 1):
+        # One pixel need not be quiet Sun, so its own continuum says nothing of the unit.
+        is_normalised = _BLACK_LEVEL < level < _MAX_PIXEL_LEVEL
+        draft.intensity_scale = options.intensity_scale or (None if is_normalised else "arbitrary")
+        if is_normalised:
+            return 1.0
     is_quiet_level = _MIN_QUIET_LEVEL < level < _MAX_QUIET_LEVEL
     if is_measured and not is_quiet_level and _is_magnetic_everywhere(draft):
         if options.normalize is None and _BLACK_LEVEL < level <= _MIN_QUIET_LEVEL:
@@ -121,7 +129,7 @@ def normalise(draft: WindowDraft, options: LoadOptions) -> float:
             return 1.0
         draft.intensity_scale = "arbitrary"
     rescale(draft, 1 / level)
-    source = "a sunspot's or a plage's" if draft.intensity_scale == "arbitrary" else "the quiet"
+    source = "the field's own" if draft.intensity_scale == "arbitrary" else "the quiet"
     draft.note("continuum", level, f"divided by {source} continuum, {level:.6g}")
     return level
 
