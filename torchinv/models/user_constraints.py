@@ -31,11 +31,12 @@ OPTIONAL_MAPS = {
 }
 #: The fractions of a pixel, and the other quantities that have a limited range by definition.
 _FRACTIONS = ("share", "filling_factor")
-_RANGES: dict[str, tuple[float, float]] = dict.fromkeys(_FRACTIONS, (0, 1)) | {
-    "inclination": (0, 180)
+_RANGES = {
+    **dict.fromkeys(_FRACTIONS, (0, 1.0)),
+    **dict.fromkeys(("field_strength", "b_trans"), (0, math.inf)),
+    **dict.fromkeys(("microturbulence", "macroturbulence"), (0, math.inf)),
+    "inclination": (0, 180.0),
 }
-_RANGES |= dict.fromkeys(("field_strength", "b_trans"), (0, math.inf))
-_RANGES |= dict.fromkeys(("microturbulence", "macroturbulence"), (0, math.inf))
 
 
 def constrainable_names(parameters: Sequence[Parameter]) -> list[str]:
@@ -149,7 +150,7 @@ def _check_range(key: str, name: str, value: Any) -> None:
     values = real_numbers(value, f"model.{key}.{name} is not numeric. Give numbers.")
     lower, upper = _RANGES[quantity]
     if (outside := values[(values < lower) | (values > upper)]).size:
-        allowed = f"of at least {lower}" if upper == math.inf else f"from {lower} to {upper}"
+        allowed = f"of at least {lower}" if upper == math.inf else f"from {lower} to {upper:g}"
         raise InputError(f"model.{key}.{name} holds {outside[0]:g}. Give values {allowed}.")
 
 

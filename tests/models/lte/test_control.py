@@ -46,7 +46,7 @@ def test_the_command_line_takes_sirs_files(observed, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     observation, truth = observed
     observation.save("in.h5")
-    torchinv.io.save(replace(truth, units={"temperature": "K"}), "truth.h5")
+    torchinv.io.save(truth, "truth.h5")
     assert main(["export", "truth.h5", "pixel=[0,1]", "output=one.mod"]) == 0
     np.savetxt("velocity.txt", truth["velocity"][0, 0])
     intensity = np.linspace(0.7, 0.9, WAVELENGTH.size)

@@ -95,8 +95,8 @@ def _as_two_components(first: Atmosphere, second: Atmosphere) -> Atmosphere:
     """Join two atmospheres on the same pixels and depths, each of which fills half of a pixel."""
     if "share_2" in first.maps or "share_2" in second.maps:
         raise InputError("a model has two components already. Leave init.second out.")
-    depths = [[] if model.log_tau is None else model.log_tau for model in (first, second)]
-    if first.shape != second.shape or not np.array_equal(*depths):
+    ours, theirs = (np.asarray(model.log_tau) for model in (first, second))
+    if first.shape != second.shape or not np.array_equal(ours, theirs):
         raise InputError("init.second has other pixels or depths. Give those of the first model.")
     maps = {f"{name}_2": values for name, values in second.maps.items()}
     units = {f"{name}_2": unit for name, unit in second.units.items()}

@@ -29,6 +29,8 @@ COLUMNS = {
     "gas_pressure": ("dyn/cm2", 1.0),
     "density": ("g/cm3", 1.0),
 }
+#: The columns that follow from the temperature.
+_GAS_COLUMNS = {"electron_pressure", "height", "gas_pressure", "density"}
 #: The description of the expected columns, for error messages.
 _LAYOUT = "SIR's 8 or 11: log tau, T, Pe, microturbulence, B, v, gamma, phi, and then z, Pg, rho"
 #: The factor from SIR's macroturbulence, a standard deviation, to torchinv's half width at 1 / e.
@@ -55,22 +57,20 @@ def mod_text(model: Atmosphere, q_angle: float, share: float = 1.0) -> str:
         q_angle: the direction of +Q in degrees, which is subtracted from the azimuth.
         share: the fraction of the pixel that this component fills.
     """
-    if (
-        model.log_tau is not None
-        and model.unit("temperature") == "K"
-        and "temperature" in model.maps
-    ):
-        model = _with_pressures(model)
-    lacking = [
+    given = {
         name
         for name, (unit, _) in COLUMNS.items()
-        if name not in model.maps or model.unit(name) != unit
-    ]
+        if name in model.maps and model.unit(name) in (unit, "")
+    }
+    computed = _GAS_COLUMNS - model.maps.keys() if "temperature" in given else set()
+    lacking = [name for name in COLUMNS if name not in given | computed]
     if lacking or model.log_tau is None:
         raise InputError(
             f"SIR's layout holds a stratified atmosphere, but this model lacks "
             f"{', '.join(lacking) or 'depths'}. Fit it with model.physics=lte, or use format=fits."
         )
+    model = _with_pressures(model) if computed else model
+    assert model.log_tau is not None
     pixel = {name: np.asarray(values[0, 0], np.float64) for name, values in model.maps.items()}
     mu = model.mu if model.mu_map is None else float(model.mu_map[0, 0])
     if not (np.isfinite(mu) and all(np.isfinite(values).all() for values in pixel.values())):
@@ -99,8 +99,6 @@ def _with_pressures(model: Atmosphere) -> Atmosphere:
     Without a gas pressure of its own, it is taken to be hydrostatic.
     """
     assert model.log_tau is not None
-    if COLUMNS.keys() <= model.maps.keys():
-        return model
     import torch
 
     from torchinv.models.lte.depths import DepthGrid
