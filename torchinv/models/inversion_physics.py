@@ -61,6 +61,7 @@ class Physics:
         survey: Survey,
         named: Collection[str] = (),
         given: Atmosphere | None = None,
+        is_spatial: bool = False,
     ) -> "Physics":
         """Make the model that `settings` names, and set it up for the lines of `windows`.
 
@@ -70,8 +71,9 @@ class Physics:
             named: the parameters that other settings refer to by name. They decide the form in
                 which a magnetic field is solved for; see `choose_coordinates`.
             given: an atmosphere whose spectra are to be synthesised, or None for a fit.
+            is_spatial: whether the fit has a spatial penalty.
         """
-        model = make_components(settings, survey)
+        model = make_components(settings, survey, is_spatial)
         settings = replace(settings, ties={k: v for k, v in settings.ties.items() if k != TIES_KEY})
         if given is not None:
             model = model.for_atmosphere(given)

@@ -27,8 +27,7 @@ _SECOND_STARTS = {"field_strength": 300, "inclination": 100, "azimuth": 60, "vel
 class Mixture(ForwardModel):
     """A forward model of two components, whose spectra are (1 - share_2) S₁ + share_2 S₂.
 
-    The maps of the second component end in "_2". If no setting tells the two apart, its share is at
-    most 0.5, so that they do not change places from pixel to pixel.
+    The maps of the second component end in "_2".
 
     Args:
         first, second: the models of the components, which differ at most in their options.
@@ -37,11 +36,13 @@ class Mixture(ForwardModel):
             gives the same spectra as a larger one.
         constraints: the settings `model.fixed` and `model.bounds`.
         is_start: whether the model is itself fitted only to give another its first guess.
+        is_spatial: whether a spatial penalty keeps the two from changing places between pixels.
 
     Attributes:
         own: the names of the parameters of which the second component has maps of its own.
         is_magnetic: for each component, False if its field is fixed at zero.
-        is_symmetric: whether the two components can change places.
+        is_symmetric: whether the two components can change places: no setting tells them apart.
+        is_second_smaller: whether that is prevented by a `share_2` of at most 0.5.
     """
 
     def __init__(
@@ -51,6 +52,7 @@ class Mixture(ForwardModel):
         tied: Collection[str] | None,
         constraints: tuple[Mapping[str, Any], Mapping[str, Any]],
         is_start: bool = False,
+        is_spatial: bool = False,
     ) -> None:
         super().__init__(first.survey)
         self.first, self.second = first, second
@@ -76,6 +78,7 @@ class Mixture(ForwardModel):
             for rules in constraints
             for name in compared
         )
+        self.is_second_smaller = self.is_symmetric and not is_spatial
         self.named_maps = [*first.named_maps, *(name + SECOND for name in second.named_maps)]
         if not set(FIELD_NAMES) <= self.tied:  # A part of a field can be shared only as an angle.
             self.named_maps += sorted(self.tied.intersection(FIELD_NAMES))
@@ -90,7 +93,7 @@ class Mixture(ForwardModel):
             for p in self.second.parameters(line)
             if p.name in self.own
         ]
-        share = Parameter(SHARE, 0.25, 0.3, 0, 0.5 if self.is_symmetric else 1)
+        share = Parameter(SHARE, 0.25, 0.3, 0, 0.5 if self.is_second_smaller else 1)
         return (*self.first.parameters(line), *second, share)
 
     def spectra(self, p: Values, band: Band) -> Mapping[str, Tensor]:
@@ -144,14 +147,14 @@ class Mixture(ForwardModel):
     def restart(self, p: Values, noise: Maps) -> Maps:
         """Draw each component as its model does, and then swap the two or divide the pixel anew.
 
-        Two components that can change places do so wherever `share_2` is at its upper bound.
+        If the second must be the smaller, they change places wherever `share_2` is at its bound.
         """
         second_noise = noise | {name: noise[name + SECOND] for name in self.own}
         first = self.first.restart(p, noise)
         second = self.second.restart(p.component(SECOND), second_noise)
         divided = self._joined(first, second)
-        divided |= redraw_components(p, noise, self.is_magnetic, self.is_symmetric)
-        if not self.is_symmetric:
+        divided |= redraw_components(p, noise, self.is_magnetic, self.is_second_smaller)
+        if not self.is_second_smaller:
             return divided
         swapped = self._joined(first | {k: second[k] for k in self.own if k in second}, first)
         swapped[SHARE] = 0.8 * p[SHARE]
@@ -196,10 +199,10 @@ class Mixture(ForwardModel):
     def with_twins(self, maps: Mapping[str, Tensor]) -> Maps:
         """Return `maps`, with the first component's in place of any that the second lacks.
 
-        Components that can change places do so wherever the second is the larger one.
+        If the second must be the smaller one, they change places wherever it is not.
         """
         maps = {name + SECOND: maps[name] for name in self.own if name in maps} | dict(maps)
-        if not (self.is_symmetric and SHARE in maps):
+        if not (self.is_second_smaller and SHARE in maps):
             return maps
         swapped = {SHARE: 1 - maps[SHARE]}
         for name in (name for name in self.own if name in maps):

@@ -43,7 +43,7 @@ def split_estimates(seen: Maps, is_magnetic: Sequence[bool]) -> tuple[Maps, Maps
 
 
 def redraw_components(
-    p: Values, noise: Maps, is_magnetic: Sequence[bool], is_symmetric: bool
+    p: Values, noise: Maps, is_magnetic: Sequence[bool], is_second_smaller: bool
 ) -> Maps:
     """Draw the share, the fields and the velocities (n, 1) of two components for a restart.
 
@@ -53,9 +53,9 @@ def redraw_components(
     Args:
         p: the parameters of the bad fit.
         noise: standard normal numbers (n, 1) for each parameter.
-        is_symmetric: whether the second component is the smaller one.
+        is_second_smaller: whether the second component is the smaller one.
     """
-    share = _uniform(noise[SHARE], 0.15, 0.5 if is_symmetric else 0.85)
+    share = _uniform(noise[SHARE], 0.15, 0.5 if is_second_smaller else 0.85)
     guess = {SHARE: share}
     second = p.component(SECOND)
 

@@ -26,11 +26,13 @@ BUILT_IN = {
 }
 
 
-def make_components(settings: ModelSettings, survey: Survey) -> ForwardModel:
+def make_components(
+    settings: ModelSettings, survey: Survey, is_spatial: bool = False
+) -> ForwardModel:
     """Construct the forward model of `settings`, as a `Mixture` if it has two components.
 
     In an option that is a dictionary, such as `nodes`, a key NAME_2 gives the second component's
-    value of NAME.
+    value of NAME. `is_spatial` says that the fit has a spatial penalty.
     """
     is_shorthand = isinstance(settings.physics, str) and settings.physics == "two_component"
     if settings.components == 1 and not is_shorthand:
@@ -51,7 +53,9 @@ def make_components(settings: ModelSettings, survey: Survey) -> ForwardModel:
     first = make_model(settings.physics, survey, options)
     second = make_model(settings.physics, survey, second_options) if has_own_options else first
     tied = settings.ties.get(TIES_KEY, ["thermal"] if is_shorthand else None)
-    return Mixture(first, second, tied, (settings.fixed, settings.bounds))
+    constraints = settings.fixed, settings.bounds
+    # The shorthand promises a share of at most 0.5 with every method.
+    return Mixture(first, second, tied, constraints, is_spatial=is_spatial and not is_shorthand)
 
 
 def make_model(physics: Any, survey: Survey, options: Mapping[str, Any]) -> ForwardModel:

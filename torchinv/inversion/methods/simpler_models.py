@@ -11,11 +11,14 @@ import numpy as np
 
 from torchinv.data import Atmosphere, Callback, Grid
 from torchinv.data.settings import replace_settings
+from torchinv.inversion.methods.component_order import order_components
 from torchinv.inversion.methods.first_guess import CLASSICAL, Estimator, FirstGuess
 from torchinv.inversion.methods.outcome import FitOutcome
 from torchinv.inversion.methods.pixelwise import Keep, PixelState, invert_pixelwise
 from torchinv.inversion.setup.job import Job
 from torchinv.inversion.setup.neighbours import nearest_valid_index
+from torchinv.models.base import ForwardModel
+from torchinv.models.mixture import Mixture
 
 log = logging.getLogger(__name__)
 
@@ -80,9 +83,17 @@ def fit_simpler_models(
             job, settings=settings, physics=physics, domain=job.domain.with_grid(grid)
         )
         outcome = invert_pixelwise(simpler, resume or guess, (), keep, number)
-        guess = FirstGuess.of(_fill_unfitted(outcome.groups["model"]))
+        model = _fill_unfitted(outcome.groups["model"])
+        if number == len(job.physics.ladder) - 1 and _is_ordered_by_neighbours(job.physics.model):
+            model = order_components(model, physics)
+        guess = FirstGuess.of(model)
         resume = None
     return guess
+
+
+def _is_ordered_by_neighbours(model: ForwardModel) -> bool:
+    """Tell whether `model` has two components that can change places, and no rule for that."""
+    return isinstance(model, Mixture) and model.is_symmetric and not model.is_second_smaller
 
 
 def _fill_unfitted(model: Atmosphere) -> Atmosphere:

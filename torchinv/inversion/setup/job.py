@@ -143,11 +143,12 @@ def prepare(observation: Observation, settings: Settings, given: Atmosphere | No
     is_blurred = settings.method != "regularized"
     like = torch.empty(0, dtype=getattr(torch, settings.dtype), device=find_device(settings.device))
     survey = make_survey(observation, window_specs, _intensity_unit(windows, samples), disc)
+    named, is_spatial = settings.regularization.relative, settings.method != "pixelwise"
     job = Job(
         replace(observation, windows=tuple(windows)),
         settings,
         Domain(grid, _model_times(observation), grid, settings.model.edge, is_blurred),
-        Physics.of(settings.model, window_specs, survey, settings.regularization.relative, given),
+        Physics.of(settings.model, window_specs, survey, named, given, is_spatial),
         Workspace(like),
         frozenset(window.name for window in observation.windows if window.sigma is None),
         disc,
