@@ -10,6 +10,7 @@ from tests.models import direct
 from tests.models.test_other_models import LINES, THERMAL, WAVELENGTH, observation_of
 from torchinv import InputError, Settings
 from torchinv.data.settings import replace_settings
+from torchinv.inversion.methods.component_order import consistent_signs
 from torchinv.inversion.setup.job import prepare
 
 ELEMENT = [1400, 25, 30, 0.3]
@@ -20,7 +21,7 @@ def mixed(share, first, second, thermal=THERMAL, noise=5e-4):
     """2 x 3 pixels, of which the second atmosphere fills `share`."""
     one = direct.spectra(np.array([*first, *THERMAL]), WAVELENGTH, LINES)
     two = direct.spectra(np.array([*second, *thermal]), WAVELENGTH, LINES)
-    return observation_of(np.tile((1 - share) * one + share * two, (2, 3, 1, 1)), noise)
+    return observation_of(np.broadcast_to(one + share * (two - one), (2, 3, *one.shape)), noise)
 
 
 def fit(observation, **model):
@@ -50,6 +51,27 @@ def test_a_first_guess_whose_second_component_is_the_larger_keeps_its_spectra():
     observation = mixed(0.7, ELEMENT, other)
     result = torchinv.invert(observation, "pixelwise", init=init, model=TWO, solver=no_steps)
     assert result.chi2 < 1.1 and result.model["share_2"] == pytest.approx(0.3)
+
+
+@pytest.mark.slow
+def test_components_keep_their_names_where_the_larger_becomes_the_smaller():
+    share, other = np.linspace(0.25, 0.75, 3)[:, None, None], [1100, 150, 100, 1.5]
+    observation = mixed(share, ELEMENT, other)
+    result = torchinv.invert(observation, "regularized", model=TWO, compile="always")
+    np.testing.assert_allclose(result.model["share_2"], np.tile(share.ravel(), (2, 1)), atol=0.02)
+    np.testing.assert_allclose(result.model["b_los_2"], -953, rtol=0.03)
+    responses = torchinv.response_functions(result, 0, 2)
+    first, second = (responses["w"][responses.rows.index(k)] for k in ("velocity", "velocity_2"))
+    assert abs(second).max() > 2 * abs(first).max()
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 9), (7, 6), (3, 4, 5)])
+def test_the_signs_of_a_turning_field_are_recovered(shape):
+    random = np.random.default_rng(0)
+    angle = np.tensordot(random.uniform(0.3, 0.7, len(shape)), np.indices(shape), 1)
+    flips = random.choice([-1, 1], shape)
+    vectors = flips[..., None] * np.stack([np.cos(angle), np.sin(angle)], -1)
+    assert np.ptp(consistent_signs(vectors) * flips) == 0
 
 
 @pytest.mark.slow

@@ -141,7 +141,8 @@ def _fitted_physics(result: Result, observation: Observation, settings: Settings
     survey = make_survey(observation, windows, unit, Disc.of(observation))
     if survey.intensity_scale is None:
         survey = replace(survey, intensity_scale=result.metadata.get("intensity_scale"))
-    physics = Physics.of(settings.model, windows, survey)
+    # With `is_spatial`, two components keep their places whichever is the larger.
+    physics = Physics.of(settings.model, windows, survey, is_spatial=True)
     _check_maps(result.model, [p.name for p in physics.coordinates.parameters], physics)
     return physics
 
