@@ -1,4 +1,4 @@
-"""Prints the figures of docs/performance.md on a GPU, beside the CPU of the same machine.
+"""Times fits on a GPU beside the CPU of the same machine, with their errors and memory.
 
     python scripts/benchmarks/gpu.py DATA [CASE ...] [--devices cuda cpu]
 
@@ -63,7 +63,7 @@ def hinode(options, **settings) -> Case:
 
 CASES = {
     "pixels6173": lambda o: benchmark(o, "pixels6173", **PIXELWISE),
-    "pixels6173_large": lambda o: benchmark(o, "pixels6173", **PIXELWISE).mirrored(2048, 2048),
+    "pixels6173_large": lambda o: benchmark(o, "pixels6173", **PIXELWISE).mirrored(1024, 1024),
     "two_components": lambda o: benchmark(o, "pixels6173", model={"components": 2}, **PIXELWISE),
     "spot64": lambda o: benchmark(o, "spot64"),
     "spot216": lambda o: benchmark(o, "spot216"),
