@@ -22,7 +22,7 @@ from torchinv.inversion.setup.job import prepare
 from torchinv.operators import Optics
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchinv.FitWarning")
-EXACT = Settings(dtype="float64", compile="never")
+EXACT = Settings(dtype="float64", compile="never", device="cpu")
 NO_STEPS = {"compile": "never", "solver": {"max_steps": 0}}
 
 

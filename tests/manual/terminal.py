@@ -203,6 +203,7 @@ def _stand_in(path, code):
 
 def _process(command, **variables):
     environment = os.environ | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"} | variables
+    environment["CUDA_VISIBLE_DEVICES"] = ""  # Two ranks cannot share one GPU.
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout

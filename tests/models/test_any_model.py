@@ -146,7 +146,7 @@ def test_jacobians_with_both_extras_and_a_turned_frame_equal_autograd(physics):
     x += 0.05 * torch.rand(x.shape, generator=torch.Generator().manual_seed(0)).to(x)
     kernel, inputs = job.forward.model(window).kernel, job.forward.inputs(window, job.domain)
     ((_, block),) = kernel.chunks(x, inputs, jacobian=True)
-    v = torch.linspace(-1, 1, len(x), dtype=x.dtype)
+    v = torch.linspace(-1, 1, len(x), dtype=x.dtype, device=x.device)
     ahead, behind = (kernel.differentiable(x + h * v[:, None], inputs) for h in (1e-6, -1e-6))
     torch.testing.assert_close(block[:, 0], (ahead + behind) / 2)
     slope = torch.einsum("npsw,p->nsw", block[:, 1:], v)

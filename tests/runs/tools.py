@@ -75,6 +75,7 @@ class Launch:
         ]
         with pytest.MonkeyPatch.context() as patch:  # The fork server does not get sys.path.
             patch.setenv("PYTHONPATH", str(Path(__file__).parents[2]), prepend=os.pathsep)
+            patch.setenv("CUDA_VISIBLE_DEVICES", "")  # Forked ranks cannot use a GPU.
             for process in self.processes:
                 process.start()
 
