@@ -101,7 +101,7 @@ class Coordinates:
         overrides = {parameter.name: parameter for parameter in self.overrides}
         return tuple(overrides.get(parameter.name, parameter) for parameter in solved.values())
 
-    def changed(self, name: str, **attributes: Any) -> "Coordinates":
+    def with_parameter(self, name: str, **attributes: Any) -> "Coordinates":
         """Return a copy in which the solved parameter `name` has other `attributes`."""
         (new,) = (replace(p, **attributes) for p in self.solved if p.name == name)
         if any(parameter.name == name for parameter in self.parameters):
@@ -116,7 +116,7 @@ class Coordinates:
         """
         stratified = {parameter.name for parameter in self.solved if parameter.nodes}
         for name in sorted(stratified.intersection(names)):
-            self = self.changed(name, nodes=self.log_tau, profile=(), bends=())
+            self = self.with_parameter(name, nodes=self.log_tau, profile=(), bends=())
         return self
 
     def select(self, names: Mapping[str, str]) -> tuple["Coordinates", list[int]]:

@@ -163,20 +163,22 @@ class Physics:
         The maps keep their names and their reference lines.
         """
 
-        def changed(line: Line) -> Line:
+        def with_new_strength(line: Line) -> Line:
             return replace(line, log_gf=log_gf.get(line.name, line.log_gf))
 
         families = [
             TiedLines(
-                tuple(map(changed, family.lines)),
+                tuple(map(with_new_strength, family.lines)),
                 family.names,
-                {name: changed(line) for name, line in family.references.items()},
+                {name: with_new_strength(line) for name, line in family.references.items()},
             )
             for family in self.families
         ]
         return replace(
             self,
-            lines={window: tuple(map(changed, lines)) for window, lines in self.lines.items()},
+            lines={
+                window: tuple(map(with_new_strength, lines)) for window, lines in self.lines.items()
+            },
             families=families,
             ladder={name: simpler.with_log_gf(log_gf) for name, simpler in self.ladder.items()},
         )

@@ -11,7 +11,13 @@ from torchinv.data import Atmosphere, InputError, check_choice
 from torchinv.data.lines import Line
 from torchinv.models.base import Band, ForwardModel, SpectralKernel
 from torchinv.models.coordinates import Coordinates, Maps
-from torchinv.models.mixture_guesses import SECOND, SHARE, redraw_components, split_estimates
+from torchinv.models.mixture_guesses import (
+    SECOND,
+    SECOND_STARTS,
+    SHARE,
+    redraw_components,
+    split_estimates,
+)
 from torchinv.models.parameters import FIELD_NAMES, FieldNames, Parameter
 from torchinv.models.spectral.mixture_kernel import ComponentKernel, MixtureKernel
 from torchinv.models.user_constraints import is_zero
@@ -19,9 +25,6 @@ from torchinv.models.values import Values
 
 #: The key of `model.ties` that lists the parameters that both components share.
 TIES_KEY = "components"
-#: The first guesses of the second component that differ from the first's, since a fit would never
-#: separate two equal components.
-_SECOND_STARTS = {"field_strength": 300, "inclination": 100, "azimuth": 60, "velocity": 1.5}
 
 
 class Mixture(ForwardModel):
@@ -142,7 +145,9 @@ class Mixture(ForwardModel):
 
     def guess(self, seen: Maps) -> Maps:
         first, second, share = split_estimates(seen, self.is_magnetic)
-        return self._joined(self.first.guess(first), self.second.guess(second)) | share
+        return (
+            self._merge_component_maps(self.first.guess(first), self.second.guess(second)) | share
+        )
 
     def restart(self, p: Values, noise: Maps) -> Maps:
         """Draw each component as its model does, and then swap the two or divide the pixel anew.
@@ -152,11 +157,13 @@ class Mixture(ForwardModel):
         second_noise = noise | {name: noise[name + SECOND] for name in self.own}
         first = self.first.restart(p, noise)
         second = self.second.restart(p.component(SECOND), second_noise)
-        divided = self._joined(first, second)
+        divided = self._merge_component_maps(first, second)
         divided |= redraw_components(p, noise, self.is_magnetic, self.is_second_smaller)
         if not self.is_second_smaller:
             return divided
-        swapped = self._joined(first | {k: second[k] for k in self.own if k in second}, first)
+        swapped = self._merge_component_maps(
+            first | {k: second[k] for k in self.own if k in second}, first
+        )
         swapped[SHARE] = 0.8 * p[SHARE]
         is_swapped = p[SHARE] > 0.49
         return {k: torch.where(is_swapped, swapped.get(k, v), v) for k, v in divided.items()}
@@ -213,7 +220,7 @@ class Mixture(ForwardModel):
         """Return the name of the second component's map of its parameter `name`."""
         return name + SECOND if name in self.own else name
 
-    def _joined(self, first: Maps, second: Maps) -> Maps:
+    def _merge_component_maps(self, first: Maps, second: Maps) -> Maps:
         """Join maps of the two components, each by its model's names, under those of this model."""
         return first | {name + SECOND: second[name] for name in self.own if name in second}
 
@@ -237,7 +244,7 @@ def _tied_names(parameters: Sequence[Parameter], tied: Collection[str] | None) -
 
 def _second_start(parameter: Parameter) -> float:
     """Return the constant first guess of the second component's twin of `parameter`."""
-    start = _SECOND_STARTS.get(parameter.name, parameter.start)
+    start = SECOND_STARTS.get(parameter.name, parameter.start)
     return min(max(start, parameter.lower), parameter.upper)
 
 

@@ -15,6 +15,9 @@ from torchinv.models.values import Values
 
 #: The ending of the second component's maps, and the name of its fraction of the pixel's area.
 SECOND, SHARE = "_2", "share_2"
+#: The first guesses of the second component that differ from the first's, since a fit would never
+#: separate two equal components.
+SECOND_STARTS = {"field_strength": 300, "inclination": 100, "azimuth": 60, "velocity": 1.5}
 #: The B_los in G of a typical concentrated magnetic element, and its scatter.
 _ELEMENT_FIELD, _ELEMENT_SCATTER = 1100.0, 400.0
 #: The largest size in G of a guessed B_los.
@@ -31,8 +34,8 @@ def split_estimates(seen: Maps, is_magnetic: Sequence[bool]) -> tuple[Maps, Maps
     """
     strength, inclination, azimuth = (seen[name] for name in FIELD_NAMES)
     if all(is_magnetic) or not any(is_magnetic):
-        weak = dict(zip(FIELD_NAMES, (300, 100, 60), strict=True)) | {"velocity": 1.5}
-        return seen, seen | {name: 0 * strength + value for name, value in weak.items()}, {}
+        weak = {name: 0 * strength + value for name, value in SECOND_STARTS.items()}
+        return seen, seen | weak, {}
     flux = strength * inclination.deg2rad().cos()
     filled = (flux.abs() / _ELEMENT_FIELD).clamp(0.15, 0.85)
     across = strength * inclination.deg2rad().sin() / filled.sqrt()

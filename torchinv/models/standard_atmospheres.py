@@ -13,19 +13,19 @@ import torch
 from torchinv.models.coordinates import Maps
 from torchinv.models.lte.depths import HSRA, HSRA_LOG_TAU
 
-#: The log tau of the temperatures below.
+#: The log tau at which the standard atmospheres' temperatures are tabulated.
 _LOG_TAU = np.linspace(-4, 1.2, 27)
 #: The temperatures in K of S. K. Solanki's model of a flux tube in plage.
 _PLAGE = (
     4615, 4648, 4681, 4714, 4746, 4780, 4807, 4828, 4851, 4893, 4916, 4975, 5157, 5431,
     5698, 5842, 6002, 6224, 6460, 6644, 6778, 6940, 7228, 7620, 8139, 8882, 9918,
 )  # fmt: skip
-#: Those of the mean penumbra of del Toro Iniesta, Tarbell & Ruiz Cobo (1994).
+#: The temperatures in K of the mean penumbra of del Toro Iniesta, Tarbell & Ruiz Cobo (1994).
 _PENUMBRA = (
     4291, 4298, 4310, 4329, 4351, 4378, 4410, 4447, 4490, 4539, 4595, 4662, 4742, 4841,
     4957, 5092, 5256, 5448, 5677, 5937, 6230, 6560, 6917, 7295, 7680, 8070, 8461,
 )  # fmt: skip
-#: Those of the umbral model M of Maltby et al. (1986).
+#: The temperatures in K of the umbral model M of Maltby et al. (1986).
 _UMBRA = (
     3442, 3412, 3398, 3395, 3393, 3394, 3395, 3398, 3391, 3384, 3386, 3398, 3419, 3450,
     3497, 3540, 3590, 3660, 3750, 3870, 4040, 4320, 4680, 5120, 5620, 6140, 6700,

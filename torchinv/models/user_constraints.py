@@ -83,7 +83,7 @@ def choose_coordinates(
     for name, pair in settings.bounds.items():
         if len(pair) != 2 or not pair[0] <= pair[1]:
             raise InputError(f"model.bounds.{name} is {list(pair)}. Give [lower, upper].")
-        coordinates = coordinates.changed(name, lower=pair[0], upper=pair[1])
+        coordinates = coordinates.with_parameter(name, lower=pair[0], upper=pair[1])
     clipped = (p.name for p in coordinates.solved if p.nodes and p.name in settings.bounds)
     coordinates = replace(coordinates, clipped=tuple(k for k in clipped if k not in settings.fixed))
     for parameter in coordinates.solved:
@@ -196,7 +196,7 @@ def _with_fixed_depths(
     profile = np.interp(coordinates.log_tau, model.log_tau[order], given[0, 0, order])
     if not np.isfinite(profile).all() or (parameter.form == "log" and profile.min() <= 0):
         raise InputError(f"model.fixed.{parameter.name} holds an impossible value. Correct it.")
-    return coordinates.changed(
+    return coordinates.with_parameter(
         parameter.name, nodes=parameter.nodes[:1], profile=tuple(profile.tolist()), bends=()
     )
 

@@ -73,14 +73,8 @@ def _calibrate_pixelwise(
 ) -> tuple[CalibrationTable, float]:
     """Fit the oscillator strengths to independent pixels, and return them with the median chi2."""
     unknowns = InstrumentUnknowns(job, {})
-    history: list[float] = []
-
-    def record(chi2: float) -> None:
-        history.append(chi2)
-        after_step(chi2)
-
-    u, errors = fit_log_gf(unknowns, guess, lambda _: check_signals(), record)
-    return report_calibration(unknowns, u, errors), history[-1]
+    u, errors, chi2 = fit_log_gf(unknowns, guess, lambda _: check_signals(), after_step)
+    return report_calibration(unknowns, u, errors), chi2
 
 
 def _central_job(job: Job, shape: Sequence[int]) -> Job:

@@ -97,21 +97,6 @@ def as_base_class(config: Any, base: Any) -> Any:
     return base(**{entry.name: getattr(config, entry.name) for entry in fields(base)})
 
 
-def flatten_keys(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Flatten nested dictionaries into one with dotted keys. Empty dictionaries are left out.
-
-    >>> flatten_keys({"solver": {"max_steps": 5}, "noise": {}, "seed": 1})
-    {'solver.max_steps': 5, 'seed': 1}
-    """
-    flat: dict[str, Any] = {}
-    for name, value in values.items():
-        if isinstance(value, Mapping):
-            flat |= flatten_keys(value, f"{prefix}{name}.")
-        else:
-            flat[f"{prefix}{name}"] = value
-    return flat
-
-
 def _attribute_help(schema: type) -> dict[str, str]:
     """Read each key's help from "Attributes:" in the docstrings of `schema` and its bases."""
     texts: dict[str, str] = {}

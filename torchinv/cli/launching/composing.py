@@ -11,10 +11,11 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchinv.cli.keys.schema import MISSING, build_config, flatten_keys, schema_keys
+from torchinv.cli.keys.schema import MISSING, build_config, schema_keys
 from torchinv.cli.launching.overrides import Overrides
 from torchinv.cli.verbs import load_verb
 from torchinv.data import InputError
+from torchinv.utils.dotted_keys import flatten_keys
 
 
 def compose(hydra: Any, verb: str, overrides: Overrides) -> DictConfig:

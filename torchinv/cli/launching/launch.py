@@ -11,7 +11,6 @@ from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 
-from torchinv.cli.keys.schema import flatten_keys
 from torchinv.cli.launching.composing import compose, hydra_errors, instantiate, to_plain_values
 from torchinv.cli.launching.overrides import OverrideReader, Overrides
 from torchinv.cli.launching.sweep import sweep
@@ -20,6 +19,7 @@ from torchinv.cli.outputs.console import say
 from torchinv.cli.outputs.run_folder import RunFolder
 from torchinv.cli.verbs import load_verb
 from torchinv.data import InputError
+from torchinv.utils.dotted_keys import flatten_keys
 
 # A wheel has conf/ inside the package; a clone has it beside the package.
 _PACKAGE = Path(__file__).resolve().parents[2]

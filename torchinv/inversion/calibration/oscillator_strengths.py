@@ -40,7 +40,7 @@ _REGIONS = 16
 
 def fit_log_gf(
     unknowns: InstrumentUnknowns, guess: FirstGuess, keep: Keep, after_step: Callable[[float], None]
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, Tensor, float]:
     """Fit the oscillator strengths to pixels that are spread evenly over the job's field of view.
 
     Args:
@@ -48,7 +48,8 @@ def fit_log_gf(
         after_step: a function that is given the median chi2 after each fit of the pixels.
 
     Returns:
-        The unknowns (k,) of the oscillator strengths, and their standard deviations.
+        The unknowns (k,) of the oscillator strengths, their standard deviations, and the last
+        median chi2.
     """
     whole = unknowns.job
     settings = replace_settings(whole.settings, {"uncertainty": {"method": "none"}})
@@ -65,7 +66,7 @@ def fit_log_gf(
         after_step(chi2)
         if (step.abs() <= (_NEGLIGIBLE * errors).clamp(min=_SMALLEST)).all():
             break
-    return u, errors
+    return u, errors, chi2
 
 
 def _sample_grid(grid: Grid, most: float) -> Grid:

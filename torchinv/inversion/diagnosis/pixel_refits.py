@@ -265,14 +265,8 @@ class PixelRefits:
             return np.full(data.shape[:2], np.nan)
         squares = ((spectra.stokes - data) / sigma) ** 2
         count = np.isfinite(squares).sum((2, 3))
-        free = (
-            count
-            - len(trial.physics.coordinates.unknowns)
-            + sum(
-                unknown.name in trial.physics.fixed
-                for unknown in trial.physics.coordinates.unknowns
-            )
-        )
+        physics = trial.physics
+        free = count - sum(u.name not in physics.fixed for u in physics.coordinates.unknowns)
         return np.where(free > 0.3 * count, np.nansum(squares, (2, 3)) / free, np.nan)
 
 

@@ -48,7 +48,7 @@ class DerivedMaps:
                 depth to depth, and does not enter the maps without depths.
         """
         coordinates = self.physics.coordinates
-        fitted, used = self._fitted
+        fitted, used = self._maps_and_used_parameters
         if not used:
             return {name: torch.zeros_like(values) for name, values in fitted.items()}
         rows: list[int] = []
@@ -76,7 +76,7 @@ class DerivedMaps:
         return errors
 
     @cached_property
-    def _fitted(self) -> tuple[Maps, list[Parameter]]:
+    def _maps_and_used_parameters(self) -> tuple[Maps, list[Parameter]]:
         """The derived maps at the fitted values, and the solved parameters that they depend on."""
         coordinates = self.physics.coordinates
         maps = _WatchedMaps(coordinates.values_of(self.profiles).maps)
@@ -114,7 +114,7 @@ class DerivedMaps:
             for end in (centre + step * shape, centre - step * shape)
         )
         slopes = Maps()
-        for name, fitted in self._fitted[0].items():
+        for name, fitted in self._maps_and_used_parameters[0].items():
             sides = torch.stack([above[name] - fitted, fitted - below[name]])
             slopes[name] = sides.nan_to_num(torch.nan, torch.nan, torch.nan).nanmean(0) / step
         return slopes

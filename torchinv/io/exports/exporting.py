@@ -10,7 +10,7 @@ import numpy as np
 
 from torchinv.data import Atmosphere, InputError, Result, check_choice
 from torchinv.io.exports import pymilne_pmilos, sir_model
-from torchinv.io.exports.map_list import chi2_map, select_frame
+from torchinv.io.exports.map_list import as_result, chi2_map, select_frame
 from torchinv.io.exports.netcdf_maps import write_netcdf
 from torchinv.io.exports.numpy_maps import write_archive
 from torchinv.io.files import hdf5
@@ -95,8 +95,7 @@ def export(
     ...     maps["field_strength"].shape
     (4, 6)
     """
-    if isinstance(result, Atmosphere):
-        result = Result(result, {}, {}, np.nan, "", result.mu)
+    result = as_result(result)
     path = Path(path)
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix.replace(".fts", ".fits")
     is_stratified = suffix == ".mod" and result.model.log_tau is not None

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchinv.data import InputError, Result
+from torchinv.data import Atmosphere, InputError, Result
 from torchinv.data.result import criterion_maps
 from torchinv.io import observer
 from torchinv.sun import FIELD_UNITS, exported_map_name
@@ -24,6 +24,11 @@ class ExportedMap:
     values: np.ndarray
     unit: str = ""
     is_parameter: bool = False
+
+
+def as_result(value: Result | Atmosphere) -> Result:
+    """Wrap a bare model in a result without fits; a result is returned as it is."""
+    return value if isinstance(value, Result) else Result(value, {}, {}, np.nan, "", value.mu)
 
 
 def labelled_maps(result: Result) -> dict[str, ExportedMap]:

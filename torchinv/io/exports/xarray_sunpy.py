@@ -7,7 +7,7 @@ import numpy as np
 
 from torchinv.data import Atmosphere, InputError, Observation, Result, Window, check_choice
 from torchinv.io.exports.dataset import Variable, dataset_of, grid_coordinates, pointing_attributes
-from torchinv.io.exports.map_list import labelled_maps, select_frame
+from torchinv.io.exports.map_list import as_result, labelled_maps, select_frame
 
 
 def to_xarray(value: Result | Atmosphere | Observation | Window) -> Any:
@@ -36,7 +36,7 @@ def to_xarray(value: Result | Atmosphere | Observation | Window) -> Any:
         axes = ("time", "y", "x", "stokes", "wavelength")[-value.stokes.ndim :]
         origin = {"window": value.name, "lines": ",".join(value.lines)}
         return xarray.DataArray(np.asarray(value.stokes), coordinates, axes, "spectra", origin)
-    maps, coordinates, attributes = dataset_of(_as_result(value))
+    maps, coordinates, attributes = dataset_of(as_result(value))
     return xarray.Dataset(_as_tuples(maps), _as_tuples(coordinates), attributes)
 
 
@@ -51,7 +51,7 @@ def to_sunpy(
     """
     from torchinv.io.exports.fits_maps import map_hdu
 
-    result = _as_result(value)
+    result = as_result(value)
     if result.model.time is not None or frame is not None:
         result = select_frame(result, frame or 0)
     maps = labelled_maps(result)
@@ -65,11 +65,6 @@ def to_sunpy(
         values = cube.at_depth(log_tau)[name]
     hdu = map_hdu(name, values, maps[name].unit, model.grid, result.pointing)
     return _import_optional("sunpy.map").Map(hdu.data, hdu.header)
-
-
-def _as_result(value: Result | Atmosphere) -> Result:
-    """Wrap a bare model in a result without fits; a result is returned as it is."""
-    return value if isinstance(value, Result) else Result(value, {}, {}, np.nan, "", value.mu)
 
 
 def _as_tuples(variables: dict[str, Variable]) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Decides which fits can be ranked together, and adds up their BIC over the same pixels."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from torchinv.data import Result, WindowFit
 from torchinv.data.result import frames_of
 from torchinv.io.fitted_observation import same_signature
+from torchinv.utils.dotted_keys import flatten_keys
 
 #: The settings that do not change a fit.
 _RUN_SETTINGS = ("output", "tensorboard", "memory", "checkpoint", "resume", "device", "compile")
@@ -121,16 +122,7 @@ def differing_settings(results: Sequence[Result]) -> list[dict[str, Any]]:
     """
     groups = [key for key in results[0].config if all(key in r.config for r in results)]
     groups = [key for key in groups if key not in _RUN_SETTINGS]
-    flat = [dict(_dotted({key: result.config[key] for key in groups})) for result in results]
+    flat = [flatten_keys({key: result.config[key] for key in groups}) for result in results]
     keys = dict.fromkeys(key for settings in flat for key in settings)
     differing = [key for key in keys if any(s.get(key) != flat[0].get(key) for s in flat)]
     return [{key: settings[key] for key in differing if key in settings} for settings in flat]
-
-
-def _dotted(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Yield the values of nested settings, each with its dotted key."""
-    for key, value in settings.items():
-        if isinstance(value, Mapping):
-            yield from _dotted(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
